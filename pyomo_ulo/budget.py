@@ -1,0 +1,61 @@
+"""The time that a run may take, and the user's wish to end it."""
+
+from __future__ import annotations
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class Exhausted(Exception):
+    """The time limit has passed, or the run was interrupted."""
+
+
+class Budget:
+    """Shared by every stage and thread of a run; each one polls it between short steps."""
+
+    def __init__(self, time_limit: float | None = None) -> None:
+        self._start = time.perf_counter()
+        self._limit = math.inf if time_limit is None else time_limit
+        self.interrupted = False
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._start
+
+    def left(self) -> float:
+        """Seconds until the limit: infinite when there is none, never negative."""
+        return max(0.0, self._limit - self.elapsed())
+
+    def exhausted(self) -> bool:
+        return self.interrupted or self.left() == 0
+
+    def check(self) -> None:
+        if self.exhausted():
+            raise Exhausted
+
+    @contextmanager
+    def catching_ctrl_c(self) -> Iterator[None]:
+        """Turn the first Ctrl-C into a flag, so that no update is cut in half.
+
+        A second one raises ``KeyboardInterrupt`` as usual. A handler that the application
+        installed is left alone.
+        """
+        if (
+            threading.current_thread() is not threading.main_thread()
+            or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+        ):
+            yield
+            return
+
+        def interrupt(*_: object) -> None:
+            self.interrupted = True
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        signal.signal(signal.SIGINT, interrupt)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,1 @@
+"""From a Pyomo model to its structure, and from the structure to arrays."""

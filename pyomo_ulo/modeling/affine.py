@@ -1,0 +1,119 @@
+"""Gather affine expressions into a sparse matrix, in bulk.
+
+Nearly all of a large model is terms ``coefficient * variable`` inside Pyomo's
+``LinearExpression``. They are only queued here, and then converted a few thousand at a time
+by comprehensions and NumPy, several times faster than a visitor can walk them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+from pyomo.common.numeric_types import native_types
+from pyomo.core.expr.numeric_expr import MonomialTermExpression
+from scipy import sparse
+
+from pyomo_ulo.arrays import Floats, Indices
+from pyomo_ulo.budget import Budget
+from pyomo_ulo.errors import StructureError
+from pyomo_ulo.modeling.numbers import number
+
+#: The column that holds constants.
+ONE = 0
+#: Terms converted at once: few enough to stay in the cache over the passes.
+_CHUNK = 2048
+
+
+class Columns:
+    """Numbers the variables, fixed ones too, in the order in which they are met."""
+
+    def __init__(self) -> None:
+        self.variables: list[Any] = [None]
+        self.index: dict[int, int] = {}
+
+    def of(self, variable: Any) -> int:
+        column = self.index.get(id(variable))
+        if column is None:
+            column = self.index[id(variable)] = len(self.variables)
+            self.variables.append(variable)
+        return column
+
+    def locate(self, item: Any) -> tuple[int, float]:
+        """Return the column and coefficient of one argument of a ``LinearExpression``."""
+        if item.__class__ is MonomialTermExpression:
+            column, coefficient = self.locate(item.arg(1))
+            return column, coefficient * number(item.arg(0))
+        if item.__class__ in native_types or not item.is_potentially_variable():
+            return ONE, number(item)
+        if item.is_variable_type():
+            return self.of(item), 1.0
+        if item.is_fixed():
+            return ONE, number(item)
+        raise StructureError(
+            f"A LinearExpression was built with the term '{item}', which is not a variable "
+            "or a multiple of one. Build that expression with sum() instead."
+        )
+
+
+class AffineBuilder:
+    """A matrix under construction. Rows must be filled in rising order."""
+
+    def __init__(self, columns: Columns, budget: Budget) -> None:
+        self._columns = columns
+        self._budget = budget
+        self._terms: list[Any] = []
+        self._runs: list[tuple[int, float, int]] = []
+        self._done: list[tuple[Indices, Indices, Floats]] = []
+
+    def add(self, row: int, weight: float, terms: Sequence[Any]) -> None:
+        """Add ``weight`` times the sum of monomials, variables and constants to a row."""
+        self._terms += terms
+        self._runs.append((row, weight, len(terms)))
+        if len(self._terms) >= _CHUNK:
+            self._convert()
+
+    def add_entries(self, rows: Indices, columns: Indices, values: Floats) -> None:
+        self._done.append((rows, columns, values))
+
+    def flush(self) -> None:
+        """Convert what is queued, so that all of its variables have columns."""
+        if self._runs:
+            self._convert()
+
+    def matrix(self, height: int) -> sparse.csr_array:
+        shape = height, len(self._columns.variables)
+        if not self._done:
+            return sparse.csr_array(shape)
+        rows, columns, values = map(np.concatenate, zip(*self._done, strict=True))
+        self._done = []
+        if np.all(rows[:-1] <= rows[1:]):
+            # Entries may still repeat or be out of order; the caller's product sums them.
+            starts = np.searchsorted(rows, np.arange(height + 1, dtype=rows.dtype))
+            return sparse.csr_array((values, columns, starts.astype(np.int32)), shape=shape)
+        return sparse.csr_array((values, (rows, columns)), shape=shape)
+
+    def _convert(self) -> None:
+        self._budget.check()
+        terms, count, monomial = self._terms, len(self._terms), MonomialTermExpression
+        # The slots are read directly: the property ``args`` would double the reading time.
+        items = [t._r_arg if t.__class__ is monomial else t for t in terms]
+        factors = [t._l_arg if t.__class__ is monomial else 1.0 for t in terms]
+        try:
+            values = np.fromiter(factors, float, count)
+        except (TypeError, ValueError, OverflowError):  # mutable Params
+            values = np.fromiter(map(number, factors), float, count)
+        index = self._columns.index
+        columns = np.fromiter(map(index.get, map(id, items), repeat(-1)), np.int32, count)
+        unknown = np.flatnonzero(columns < 0)
+        if unknown.size:
+            located = [self._columns.locate(items[k]) for k in unknown.tolist()]
+            columns[unknown], scale = zip(*located, strict=True)
+            values[unknown] *= scale
+        rows, weights, lengths = zip(*self._runs, strict=True)
+        with np.errstate(all="ignore"):
+            values *= np.repeat(weights, lengths)
+        self._done.append((np.repeat(np.array(rows, np.int32), lengths), columns, values))
+        self._terms, self._runs = [], []

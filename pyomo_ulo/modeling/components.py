@@ -1,0 +1,134 @@
+"""Find a model's active components, refuse those that would be ignored, and sort its rows."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from pyomo.core import Block, Constraint, Objective, Suffix
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+from pyomo.gdp import Disjunct, Disjunction
+from pyomo.network import Port
+
+from pyomo_ulo.errors import StructureError
+
+#: Component types that are either read or have no bearing on the optimum.
+_UNDERSTOOD = {Block, Constraint, Objective, Suffix, Port}
+_REMEDIES = {
+    "SOSConstraint": "Model it with binary variables",
+    "LogicalConstraint": "Apply the transformation 'core.logical_to_linear' first",
+    "Disjunction": "Apply the transformation 'gdp.bigm' to it first",
+    "Disjunct": "Apply the transformation 'gdp.bigm' to its Disjunction first",
+}
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, BlockData):
+        raise TypeError(
+            f"ulo solves a Pyomo model or one of its blocks, not a {type(model).__name__}."
+        )
+    if not model.parent_component().is_constructed():
+        raise StructureError(
+            f"Model '{model.name}' is abstract. Call create_instance() and solve the instance."
+        )
+
+
+def active_objective(model: Any) -> Any:
+    objectives = list(model.component_data_objects(Objective, active=True))
+    if len(objectives) > 1:
+        raise StructureError(
+            f"The model has several active objectives ({_names(objectives)}). "
+            "Deactivate all but one."
+        )
+    return objectives[0] if objectives else None
+
+
+def active_disjunction(model: Any) -> Any:
+    """Return the model's one Disjunction, or None, having checked for anything unreadable."""
+    _refuse_others(model, _UNDERSTOOD | {Disjunction, Disjunct})
+    disjunctions = list(model.component_data_objects(Disjunction, active=True))
+    if len(disjunctions) > 1:
+        raise StructureError(
+            f"The model has several active Disjunctions ({_names(disjunctions)}), and ulo takes "
+            "one. Apply the transformation 'gdp.bigm' to the others first."
+        )
+    disjunction = disjunctions[0] if disjunctions else None
+    members = {id(d) for d in disjunction.disjuncts} if disjunctions else set()
+    for disjunct in model.component_data_objects(Disjunct, active=True):
+        if id(disjunct) not in members:
+            raise StructureError(
+                f"Disjunct '{disjunct.name}' is in no active Disjunction. Add it to one, or "
+                "deactivate it."
+            )
+        _refuse_others(disjunct, _UNDERSTOOD - {Objective})
+    return disjunction
+
+
+def _refuse_others(model: Any, understood: set[type]) -> None:
+    for block in model.block_data_objects(active=True):
+        for ctype in block.collect_ctypes(active=True, descend_into=False) - understood:
+            if not issubclass(ctype, ActiveComponent):
+                continue
+            for data in block.component_data_objects(ctype, active=True, descend_into=False):
+                remedy = _REMEDIES.get(ctype.__name__, "Transform it into plain constraints")
+                raise StructureError(
+                    f"ulo cannot honour the {ctype.__name__} '{data.name}'. {remedy}, or "
+                    "deactivate it."
+                )
+
+
+def _names(components: Sequence[Any]) -> str:
+    shown = ", ".join(f"'{component.name}'" for component in components[:4])
+    return shown + (", ..." if len(components) > 4 else "")
+
+
+def constraints(model: Any, lazy: Sequence[Any] | None) -> Iterator[tuple[Any, bool]]:
+    """Yield each active constraint, and whether it may be left out of a lower model."""
+    chosen = None if lazy is None else {id(c) for item in lazy for c in _resolve(model, item)}
+    seen: set[int] = set()
+    for block in model.block_data_objects(active=True):
+        repeated = _in_indexed_block(block, model)
+        for component in block.component_objects(Constraint, active=True, descend_into=False):
+            indexed = repeated or component.is_indexed()
+            for constraint in component.values():
+                # A Reference shows the same constraint a second time.
+                if not constraint.active or id(constraint) in seen:
+                    continue
+                seen.add(id(constraint))
+                if chosen is None:
+                    yield constraint, indexed and not constraint.equality
+                else:
+                    yield constraint, id(constraint) in chosen
+
+
+def _in_indexed_block(block: Any, model: Any) -> bool:
+    while block is not model and block is not None:
+        if block.parent_component().is_indexed():
+            return True
+        block = block.parent_block()
+    return False
+
+
+def _resolve(model: Any, item: Any) -> list[Any]:
+    """Return the constraints that one entry of the option ``lazy`` stands for."""
+    found = item
+    if isinstance(item, str):
+        try:
+            found = model.find_component(item)
+            if found is None:
+                found = model.model().find_component(item)
+        except (OSError, ValueError):  # what Pyomo's parser raises for a malformed name
+            found = None
+    ctype = getattr(found, "ctype", None)
+    if ctype not in (Constraint, Block) or found.model() is not model.model():
+        name = item if isinstance(item, str) else getattr(item, "name", repr(item))
+        names = [c.name for c in model.component_objects(Constraint)]
+        nearest = difflib.get_close_matches(name, names, n=1, cutoff=0)
+        hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
+        raise ValueError(f"Option 'lazy' names '{name}', which is no constraint of the model.{hint}")
+    members = list(found.values()) if found.is_indexed() else [found]
+    if ctype is Constraint:
+        return members
+    return [c for block in members for c in block.component_data_objects(Constraint)]

@@ -1,0 +1,56 @@
+"""The current value of a constant expression, and what to say when it has none."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from pyomo.common.numeric_types import native_numeric_types, value
+from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
+
+from pyomo_ulo.errors import StructureError
+
+
+def number(expr: Any) -> float:
+    """Return the value, or NaN if there is none; the caller knows whom to blame."""
+    try:
+        if expr.__class__ in native_numeric_types:
+            return float(expr)
+        return float(value(expr, exception=False))
+    except (ArithmeticError, TypeError, ValueError):
+        return math.nan
+
+
+def finite(expr: Any, source: Any) -> float:
+    result = number(expr)
+    if not math.isfinite(result):
+        raise bad_number(source)
+    return result
+
+
+def bad_number(source: Any) -> StructureError:
+    """Explain why a component holds a number that is not finite."""
+    if source.is_variable_type():
+        expressions = [source.lower, source.upper, source]
+    else:
+        expressions = [source.expr]
+    for expr in expressions:
+        for param in identify_mutable_parameters(expr):
+            if param.is_component_type() or hasattr(param, "parent_component"):
+                held = param(exception=False)
+                if held is None or math.isnan(held):
+                    what = "no value" if held is None else "the value NaN"
+                    return StructureError(
+                        f"Param '{param.name}', used in '{source.name}', has {what}. "
+                        "Give it a finite value before solving."
+                    )
+        for var in identify_variables(expr):
+            if var.fixed and var.value is None:
+                return StructureError(
+                    f"Variable '{var.name}', used in '{source.name}', is fixed but has no "
+                    "value. Fix it at a number, or unfix it."
+                )
+    return StructureError(
+        f"'{source.name}' has a coefficient, constant or bound that is NaN or infinite "
+        "(1e20 and above counts as infinite). Check its data, and any division by zero."
+    )

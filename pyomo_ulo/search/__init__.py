@@ -1,0 +1,1 @@
+"""The algorithms. They know the oracle protocol and nothing of Pyomo."""

@@ -1,0 +1,81 @@
+"""Row generation: settle one piece while the subsolver holds only the rows that matter."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_ulo.arrays import NO_ROWS, Indices
+from pyomo_ulo.oracles.protocol import Answer, Status, TunedOracle
+from pyomo_ulo.search.run import Run
+
+
+class RowGeneration:
+    """Keeps the working rows, the paper's S, from one piece to the next."""
+
+    def __init__(self, oracle: TunedOracle) -> None:
+        rows, columns = oracle.row_count, oracle.column_count
+        self._convex = oracle.convex
+        self._batch = max(10, columns // 3)
+        self._capacity = 30 + 2 * columns
+        #: When each working row was last added or active; 0 for the others.
+        self._used = np.zeros(rows, np.int64)
+        self._clock = 1
+        if rows <= min(self._capacity, columns + 10):  # too few to be worth leaving out
+            self._used[:] = 1
+
+    @property
+    def rows(self) -> Indices:
+        return np.flatnonzero(self._used)
+
+    def add(self, rows: Indices) -> None:
+        self._clock += 1
+        self._used[rows] = self._clock
+
+    def settle(self, run: Run[TunedOracle], piece: int, hint: Indices = NO_ROWS) -> Answer:
+        """Solve a piece until it is cut off or its minimiser satisfies every row.
+
+        Return the last answer. ``hint`` holds rows that are likely to be active.
+        """
+        self.add(hint)
+        self._drop_idle()
+        bound, blind_rounds = -math.inf, 0
+        while True:
+            rows = run.working_rows = self.rows
+            answer = run.solve(piece, rows, upper=True, cutoff=run.cutoff)
+            self.add(answer.active[self._used[answer.active] > 0])
+            if not run.is_open(piece):
+                return answer
+            if answer.status is Status.UNBOUNDED:
+                blind_rounds += 1
+                self._bound_below(run, answer, blind_rounds)
+                continue
+            if run.point is None and (point := run.oracle.repair(answer.point)) is not None:
+                run.offer(point)
+            run.checkpoint()
+            # Dropping rows only after a strict rise of the bound rules out cycling.
+            if answer.bound > bound + 1e-9 * abs(answer.bound):
+                bound = answer.bound
+                self._drop_idle()
+            self.add(answer.violated[: self._batch])
+
+    def _bound_below(self, run: Run[TunedOracle], answer: Answer, attempt: int) -> None:
+        """Add rows to an unbounded lower model; in the end all, which is the only proof."""
+        outside = np.flatnonzero(self._used == 0)
+        count = self._batch * 2 ** min(attempt - 1, 40)
+        if answer.violated.size:
+            # The steepest rows tend to be alike, so half are drawn from all that block the ray.
+            steepest, rest = np.split(answer.violated, [(count + 1) // 2])
+            self.add(np.append(steepest, run.random.permutation(rest)[: count // 2]))
+        elif answer.ray is not None and self._convex and attempt > 2:
+            self.add(outside)
+        else:
+            self.add(run.random.permutation(outside)[: 2 * count])
+
+    def _drop_idle(self) -> None:
+        """Forget the rows that have been slack for longest. That needs convexity."""
+        rows = self.rows
+        if self._convex and len(rows) > self._capacity:
+            recent = np.sort(self._used[rows])[-self._capacity]
+            self._used[rows[self._used[rows] < recent]] = 0
