@@ -310,6 +310,7 @@ def _split_constant(matrix: sparse.csr_array) -> tuple[sparse.csr_array, Floats]
     constant[np.searchsorted(matrix.indptr, where, side="right") - 1] = matrix.data[where]
     matrix.data[where] = 0
     matrix.eliminate_zeros()
+    matrix.sort_indices()  # now, or SciPy would do it in place while threads share the arrays
     return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (height, width)), constant
 
 

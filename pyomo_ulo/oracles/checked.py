@@ -41,6 +41,8 @@ class CheckedOracle:
         self.piece_count = problem.piece_count
         self.row_count = problem.lazy_count
         self.column_count = problem.width
+        lazy = problem.lazy.functions
+        self.row_size = (lazy.linear.nnz + lazy.factor.nnz) / max(1, self.row_count)
         self.shared_domain = problem.shared_domain
         self.convex = not (problem.is_integer or problem.is_general)
         self._make_subsolver = make_subsolver

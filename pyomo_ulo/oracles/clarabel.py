@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import clarabel
@@ -13,7 +14,7 @@ from pyomo_ulo.arrays import Floats
 from pyomo_ulo.oracles.cones import cone
 from pyomo_ulo.oracles.functions import Rows
 from pyomo_ulo.oracles.problem import Piece
-from pyomo_ulo.oracles.protocol import Answer, Duals, Status
+from pyomo_ulo.oracles.protocol import Answer, Cone, Duals, Status
 from pyomo_ulo.oracles.subsolver import Request, Subsolver, SubsolverRefusal
 
 _STATUS = {
@@ -111,24 +112,23 @@ class _ConicForm:
         high = np.concatenate([*(rows.upper for rows in blocks), upper])
         self._ends = np.cumsum([len(rows) for rows in blocks])
         self._count = len(low)
-        curved = []
+        self._curved: list[Cone] = []
         for rows, end in zip(blocks, self._ends, strict=True):
             for k in np.flatnonzero(rows.functions.curved):
-                curved.append((end - len(rows) + k, *cone(rows, k)))
-                high[end - len(rows) + k] = math.inf
+                self._curved.append(replace(cone(rows, k), row=end - len(rows) + k))
+        high[[each.row for each in self._curved]] = math.inf
         equal = low == high
         sides = [equal, np.isfinite(high) & ~equal, np.isfinite(low) & ~equal]
         self._rows = np.concatenate([np.flatnonzero(side) for side in sides])
         self._sign = np.repeat([1.0, 1.0, -1.0], [side.sum() for side in sides])
-        self._curved = [(row, len(limit), weight) for row, _, limit, weight in curved]
         flat = sparse.diags_array(self._sign) @ stacked[self._rows]
-        self.matrix = sparse.vstack([flat, *(matrix for _, matrix, _, _ in curved)], "csr")
+        self.matrix = sparse.vstack([flat, *(each.normals for each in self._curved)], "csr")
         bound = np.where(self._sign > 0, high[self._rows], -low[self._rows])
-        self.limit = np.concatenate([bound, *(limit for _, _, limit, _ in curved)])
+        self.limit = np.concatenate([bound, *(each.limits for each in self._curved)])
         self.cones = [
             clarabel.ZeroConeT(int(equal.sum())),
             clarabel.NonnegativeConeT(len(self._rows) - int(equal.sum())),
-            *(clarabel.SecondOrderConeT(size) for _, size, _ in self._curved),
+            *(clarabel.SecondOrderConeT(len(each.limits)) for each in self._curved),
         ]
 
     def duals(self, multipliers: Floats) -> list[Floats]:
@@ -136,7 +136,7 @@ class _ConicForm:
         start = len(self._rows)
         duals = np.zeros(self._count)
         np.subtract.at(duals, self._rows, self._sign * multipliers[:start])
-        for row, size, weight in self._curved:
-            duals[row] = -weight @ multipliers[start : start + len(weight)]
-            start += size
+        for each in self._curved:
+            duals[each.row] = -each.weights @ multipliers[start : start + len(each.weights)]
+            start += len(each.limits)
         return np.split(duals, self._ends)

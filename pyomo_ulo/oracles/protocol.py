@@ -60,11 +60,22 @@ class Answer:
 
 
 @dataclass(eq=False)
+class Cone:
+    """A row stated as ``s[0] >= |s[1:]|``, with ``s = limits - normals @ x``."""
+
+    row: int
+    normals: Any
+    limits: Floats
+    #: For the cone's multipliers z, the row's dual value is ``-weights @ z[: len(weights)]``.
+    weights: Floats
+
+
+@dataclass(eq=False)
 class Relaxation:
     """Linear pieces over a convex set that contains every feasible point.
 
-    The set is ``lower <= x <= upper``, ``row_lower <= matrix @ x <= row_upper``, and, for each
-    cone (G, h), ``s[0] >= |s[1:]|`` with ``s = h - G @ x``. The lazy rows come first.
+    The set is ``lower <= x <= upper``, ``row_lower <= matrix @ x <= row_upper``, and the cones,
+    whose normals are dense. The lazy rows come first.
     """
 
     #: Maps pieces to their costs and constants, and to bounds on the rounding of both.
@@ -75,7 +86,7 @@ class Relaxation:
     row_lower: Floats
     row_upper: Floats
     lazy_count: int
-    cones: list[tuple[Floats, Floats]]
+    cones: list[Cone]
 
 
 class Oracle(Protocol):
@@ -106,6 +117,8 @@ class TunedOracle(Oracle, Protocol):
     """What ``auto`` needs besides."""
 
     column_count: int
+    #: The average number of nonzeros in a lazy row.
+    row_size: float
     #: Whether a row that is slack at a minimiser can be dropped without changing it.
     convex: bool
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -28,7 +30,7 @@ def relax(problem: Problem) -> Relaxation | None:
         or len(functions.offset) > _MOST_CONE_ROWS * width
     ):
         return None
-    cones = [cone(rows, k)[:2] for k in np.flatnonzero(functions.curved)]
+    cones = [cone(rows, k) for k in np.flatnonzero(functions.curved)]
     linear, sizes = problem.parts.linear, abs(problem.parts.linear)
 
     def costs(pieces: Indices) -> tuple[Floats, Floats, Floats, Floats]:
@@ -49,5 +51,5 @@ def relax(problem: Problem) -> Relaxation | None:
         rows.lower,
         np.where(functions.curved, np.inf, rows.upper),
         problem.lazy_count,
-        [(matrix.toarray(), limit) for matrix, limit in cones],
+        [replace(each, normals=each.normals.toarray()) for each in cones],
     )

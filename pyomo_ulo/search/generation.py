@@ -18,12 +18,14 @@ class RowGeneration:
         rows, columns = oracle.row_count, oracle.column_count
         self._convex = oracle.convex
         self._batch = max(10, columns // 3)
-        self._capacity = 30 + 2 * columns
+        #: Slack rows kept beside the active ones. Dense rows slow every pivot, so they are few.
+        self._spare = max(30, int(2000 / max(1, oracle.row_size)))
+        self._capacity = self._spare + columns
         #: When each working row was last added or active; 0 for the others.
         self._used = np.zeros(rows, np.int64)
         self._clock = 1
-        if rows <= min(self._capacity, columns + 10):  # too few to be worth leaving out
-            self._used[:] = 1
+        if rows <= columns + 10:  # too few to be worth leaving out
+            self._used[:], self._spare = 1, rows
 
     @property
     def rows(self) -> Indices:
@@ -33,18 +35,25 @@ class RowGeneration:
         self._clock += 1
         self._used[rows] = self._clock
 
+    def absorb(self, rows: Indices) -> None:
+        """Add rows, and make room for them."""
+        self.add(rows)
+        self._drop_idle()
+
     def settle(self, run: Run[TunedOracle], piece: int, hint: Indices = NO_ROWS) -> Answer:
         """Solve a piece until it is cut off or its minimiser satisfies every row.
 
         Return the last answer. ``hint`` holds rows that are likely to be active.
         """
-        self.add(hint)
-        self._drop_idle()
+        self.absorb(hint)
         bound, blind_rounds = -math.inf, 0
         while True:
             rows = run.working_rows = self.rows
             answer = run.solve(piece, rows, upper=True, cutoff=run.cutoff)
-            self.add(answer.active[self._used[answer.active] > 0])
+            active = answer.active[self._used[answer.active] > 0]
+            self.add(active)
+            if answer.point is not None:
+                self._capacity = self._spare + int(1.3 * len(active))
             if not run.is_open(piece):
                 return answer
             if answer.status is Status.UNBOUNDED:

@@ -1,0 +1,85 @@
+"""The feasible set as screening sees it: half-spaces, equations, cones and a box."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from pyomo_ulo.arrays import Floats, Indices
+from pyomo_ulo.oracles.protocol import Answer, Relaxation
+
+
+class Region:
+    """Each finite side of an inequality or a variable's bound is a *face*, ``g @ x <= h``."""
+
+    def __init__(self, relaxation: Relaxation) -> None:
+        matrix, width = relaxation.matrix, len(relaxation.lower)
+        self._matrix = sparse.vstack([matrix, sparse.eye_array(width)], "csr")
+        low = np.append(relaxation.row_lower, relaxation.lower)
+        high = np.append(relaxation.row_upper, relaxation.upper)
+        lengths = np.sqrt(self._matrix.power(2) @ np.ones(width))
+        equal = (low == high) & (lengths > 0)
+        capped = np.flatnonzero(np.isfinite(high) & ~equal & (lengths > 0))
+        floored = np.flatnonzero(np.isfinite(low) & ~equal & (lengths > 0))
+        #: For each face: its row, with the bounds numbered after the rows; its side; h; |g|.
+        self.row = np.append(capped, floored)
+        self.sign = np.repeat([1.0, -1.0], [len(capped), len(floored)])
+        self.limit = np.append(high[capped], -low[floored])
+        self.length = lengths[self.row]
+        self.is_lazy = self.row < relaxation.lazy_count
+        self.is_bound = self.row >= matrix.shape[0]
+        self._lazy_count = relaxation.lazy_count
+        self.lower, self.upper = relaxation.lower, relaxation.upper
+        self.cones = relaxation.cones
+        self.equations, self.targets = self._matrix[equal].toarray(), high[equal]
+        #: An orthonormal basis of the directions that the equations allow, or None for all.
+        self.basis: Floats | None = None
+        self.to_multipliers = np.zeros((width, 0))
+        if equal.any():
+            left, values, right = linalg.svd(self.equations / lengths[equal, None])
+            rank = int(np.sum(values > 1e-10 * values[0]))
+            self.basis = right[rank:].T
+            inverse = (right[:rank].T / values[:rank]) @ left[:, :rank].T
+            self.to_multipliers = -inverse / lengths[equal]
+        dense = self._matrix.nnz > 0.05 * len(low) * width
+        single = self._matrix.astype(np.float32)
+        self._unit: Any = single.toarray()[self.row] if dense else single[self.row]
+        factor = (self.sign / self.length).astype(np.float32)
+        if dense:
+            self._unit *= factor[:, None]
+        else:
+            self._unit = sparse.diags_array(factor) @ self._unit
+        self.scan_size = self._unit.size if dense else 10 * self._unit.nnz
+
+    def normals(self, faces: Indices) -> Floats:
+        return self._matrix[self.row[faces]].toarray() * self.sign[faces, None]
+
+    def faces_of(self, rows: Indices) -> Indices:
+        return np.flatnonzero(np.isin(self.row, rows, kind="table"))
+
+    def multipliers(self, answer: Answer, rows: Indices) -> tuple[Floats, Floats]:
+        """Return an answer's duals as multipliers of all faces, and of the cones' rows."""
+        by_row = np.zeros(self._matrix.shape[0])
+        if (duals := answer.duals) is not None:
+            by_row[rows] = duals.lazy
+            by_row[self._lazy_count :] = np.append(duals.basic, duals.columns)
+        on_cones = [np.zeros(0)]
+        for cone in self.cones:
+            # At an optimum the multiplier is the slack, mirrored and scaled.
+            mirror = cone.normals @ answer.point - cone.limits
+            mirror[0] *= -1
+            scale = cone.weights @ mirror[: len(cone.weights)]
+            on_cones.append(mirror * (max(0, -by_row[cone.row]) / scale if scale > 1e-12 else 0))
+        return np.maximum(-by_row[self.row] * self.sign, 0), np.concatenate(on_cones)
+
+    def slack(self, point: Floats) -> Floats:
+        return self.limit - self.sign * (self._matrix @ point)[self.row]
+
+    def distances(self, steps: Floats, slack: Floats) -> Floats:
+        """Return roughly how far beyond each face are the points that lie ``steps`` away from
+        one whose slack is given: a row for each point."""
+        beyond = np.asarray(steps.astype(np.float32) @ self._unit.T)
+        beyond -= (slack / self.length).astype(np.float32)
+        return beyond

@@ -1,0 +1,246 @@
+"""Screening: bound many pieces together, so that few need the subsolver."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
+from pyomo_ulo.oracles.protocol import Answer, Relaxation
+from pyomo_ulo.search.certificate import Certifier, Faces
+from pyomo_ulo.search.enclosure import directions, enclose
+from pyomo_ulo.search.region import Region
+from pyomo_ulo.search.run import Run
+from pyomo_ulo.search.splitting import Map, Splitting, blocks
+
+#: Iterations in a round; each round ends with bounds and a change of faces.
+_ITERATIONS = 20
+#: Rounds after which a piece that is still open is left to the subsolver.
+_PATIENCE = 16
+#: The batch starts small, while the faces and the incumbent are poor, and then doubles.
+_FIRST_BATCH, _LARGEST_BATCH = 96, 512
+#: Pieces whose iterates are checked against all faces in a round.
+_SAMPLE = 48
+#: The most entries of the dense working faces.
+_MOST_ENTRIES = 4_000_000
+#: Seconds for a multiplication with addition, in work estimates.
+_FLOP = 7e-11
+
+
+def setup_work(relaxation: Relaxation) -> float:
+    """Estimate the work of making a ``Screen`` and running its first rounds."""
+    width = len(relaxation.lower)
+    return 8e-3 + 4e-8 * relaxation.matrix.nnz + _FLOP * (40 * width**3 + 3e4 * width**2)
+
+
+class Screen:
+    """Holds a batch of open pieces, and the faces that matter to them."""
+
+    def __init__(
+        self, relaxation: Relaxation, answer: Answer, rows: Indices, run_blocks: Map = map
+    ) -> None:
+        """``answer`` is a solved subproblem over the lazy ``rows``; pieces start from it."""
+        self._relaxation = relaxation
+        self._region = region = Region(relaxation)
+        self._certifier = Certifier(region)
+        self._run_blocks = run_blocks
+        #: The work so far, on the scale of ``Answer.work``.
+        self.work = 2e-3 + 4e-8 * relaxation.matrix.nnz
+        self._width = len(relaxation.lower)
+        basic = ~region.is_bound & ~region.is_lazy
+        self._permanent = np.append(np.flatnonzero(region.is_bound), np.flatnonzero(basic))
+        faces = Faces(region, np.append(self._permanent, region.faces_of(rows)))
+        self._certifier.propagate(faces)
+        self._batch = Splitting(region, faces, answer.point)
+        self._start = region.multipliers(answer, rows)
+        #: How many pieces have pressed against each face of late.
+        self._usage = np.zeros(len(region.row))
+        self._enclosed = False
+        # The batch's pieces, with their constants, costs' rounding errors, and rounds so far.
+        self._pieces: Indices = NO_ROWS
+        self._constants: Floats = np.zeros(0)
+        self._errors: Floats = np.zeros((0, self._width))
+        self._rounds: Indices = NO_ROWS
+        self._tried: Indices = NO_ROWS
+        self._capacity, self._filled = _FIRST_BATCH, 0
+        #: False once it is known that no finite bound can come of iterating.
+        self.useful = len(faces.limits) > 0 and (region.basis is None or region.basis.size > 0)
+
+    def restart_from(self, answer: Answer, rows: Indices) -> None:
+        """Let the pieces that join the batch start from a better solution."""
+        self._batch.recentre(answer.point)
+        self._start = self._region.multipliers(answer, rows)
+        self._add_faces(self._region.faces_of(answer.active))
+
+    def share(self, run: Run[Any], answer: Answer, rows: Indices) -> None:
+        """Bound every open piece by the multipliers of one exact solve."""
+        on_faces, on_cones = self._region.multipliers(answer, rows)
+        used = np.flatnonzero(on_faces)
+        faces = Faces(self._region, used[np.argsort(~self._region.is_bound[used], kind="stable")])
+        dual, pieces = np.append(on_cones, on_faces[faces.indices]), run.open_pieces()
+        for start in range(0, len(pieces), 512):
+            run.budget.check()
+            chunk = pieces[start : start + 512]
+            costs, constants, errors, slips = self._relaxation.costs(chunk)
+            bounds = self._certifier.bounds(faces, np.tile(dual, (len(chunk), 1)), costs, errors)
+            run.raise_bounds(chunk, _sum_below(bounds, constants - slips))
+        self.work += 1.5e-3 + len(pieces) * self._width * (1e-7 + 4 * _FLOP * len(dual))
+
+    def round(self, run: Run[Any], waiting: Indices) -> bool:
+        """Fill the batch from the open pieces, in the order given, and advance it.
+
+        Return False if there was nothing to screen.
+        """
+        self._refill(run, waiting)
+        if not len(self._batch) or self._round_work(self._batch) > run.budget.left() + 0.3:
+            return False
+        try:
+            if not self._enclosed and self._box_is_too_wide(run):
+                self._enclose(run)
+            if self.useful:
+                self._iterate(self._batch, run)
+                self._certify(run)
+                self._note_usage(self._batch)
+                self._drop_closed(run)
+                self._refresh_faces(self._batch, run)
+        except np.linalg.LinAlgError:
+            self.useful = False
+        return self.useful
+
+    def candidate(self, run: Run[Any]) -> int | None:
+        """Return the piece that seems most likely to beat the incumbent, if any does."""
+        self._drop_closed(run)
+        estimates = self._batch.values() + self._constants
+        if not np.any(estimates < run.cutoff):
+            return None
+        return int(self._pieces[np.nanargmin(estimates)])
+
+    def hint(self, piece: int) -> Indices:
+        """Return the lazy rows that the batch's iterate for a piece, if any, presses against."""
+        faces, region = self._batch.faces, self._region
+        pressed = self._batch.dual[self._pieces == piece, faces.first :].any(axis=0)
+        return region.row[faces.indices[pressed & region.is_lazy[faces.indices]]]
+
+    def _drop_closed(self, run: Run[Any]) -> None:
+        kept = np.isin(self._pieces, run.open_pieces(), kind="table") & (self._rounds < _PATIENCE)
+        if not kept.all():
+            self._batch.keep(kept)
+            self._pieces, self._constants = self._pieces[kept], self._constants[kept]
+            self._errors, self._rounds = self._errors[kept], self._rounds[kept]
+
+    def _refill(self, run: Run[Any], waiting: Indices) -> None:
+        self._drop_closed(run)
+        if len(self._batch) < 0.7 * self._filled:
+            self._capacity = min(2 * self._capacity, _LARGEST_BATCH)
+        untried = waiting[~np.isin(waiting, self._tried, kind="table")]
+        if (new := untried[: self._capacity - len(self._batch)]).size:
+            costs, constants, errors, slips = self._relaxation.costs(new)
+            on_faces, on_cones = self._start
+            self._batch.add(costs, np.append(on_cones, on_faces[self._batch.faces.indices]))
+            self._pieces, self._tried = np.append(self._pieces, new), np.append(self._tried, new)
+            self._constants = np.append(self._constants, constants - slips)
+            self._errors = np.vstack([self._errors, errors])
+            self._rounds = np.append(self._rounds, np.zeros(len(new), np.int64))
+        self._filled = len(self._batch)
+
+    @staticmethod
+    def _round_work(batch: Splitting) -> float:
+        height, width = batch.faces.normals.shape
+        each = height * (_ITERATIONS + 5) * (2 * _FLOP * width + 1.5e-9)
+        return 3e-3 + len(batch) * each + _FLOP * width**2 * (5 * height + 6 * width)
+
+    def _iterate(self, batch: Splitting, run: Run[Any]) -> None:
+        run.budget.check()
+        batch.iterate(_ITERATIONS, self._run_blocks)
+        self.work += self._round_work(batch)
+
+    def _certify(self, run: Run[Any]) -> None:
+        batch = self._batch
+
+        def bound(block: slice) -> Floats:
+            arguments = batch.dual[block], batch.costs[block], self._errors[block]
+            bounds = self._certifier.bounds(batch.faces, *arguments)
+            batch.rebalance(block, bounds)
+            return bounds
+
+        bounds = np.concatenate(list(self._run_blocks(bound, blocks(len(batch)))))
+        run.raise_bounds(self._pieces, _sum_below(bounds, self._constants))
+        self._rounds = self._rounds + 1
+
+    def _note_usage(self, batch: Splitting) -> None:
+        faces = batch.faces
+        self._usage *= 0.5
+        self._usage[faces.indices] += np.count_nonzero(batch.dual[:, faces.first :], axis=0)
+
+    def _refresh_faces(self, batch: Splitting, run: Run[Any]) -> None:
+        """Add the faces that a sample of the batch violates most, and drop the unused."""
+        if not len(batch):
+            return
+        region, present = self._region, batch.faces.indices
+        sample = run.random.permutation(len(batch))[:_SAMPLE]
+        beyond = region.distances(batch.steps[sample], region.slack(batch.centre))
+        beyond[:, present] = 0
+        violated = np.flatnonzero(beyond.max(axis=0, initial=0) > 0)
+        beyond = np.maximum(beyond[:, violated], 0)
+        score = ((beyond / beyond.max(axis=1, initial=1e-30, keepdims=True)) ** 2).sum(axis=0)
+        # Pieces with unrelated costs violate different faces, and then many more are needed.
+        wanted = max(20 + self._width, min(5 * self._width, int(0.6 * np.sum(score > 0.3))))
+        most = 50 + min(30 * self._width, _MOST_ENTRIES // self._width)
+        new = violated[np.argsort(-score)[: min(wanted, most // 2)]]
+        self._usage[new] = 0.5
+        self.work += 1e-3 + (len(sample) + 20) * (_FLOP * region.scan_size + 2e-9 * len(region.row))
+
+        usage = self._usage[present]
+        usage[self._start[0][present] > 0] = np.finfo(float).max
+        usage[: len(self._permanent)] = np.inf
+        room = len(self._permanent) + most - len(new)
+        kept = usage > 0.3
+        kept[np.argsort(-usage, kind="stable")[room:]] = False
+        batch.change_faces(kept, new)
+
+    def _add_faces(self, faces: Indices) -> None:
+        present = self._batch.faces.indices
+        self._batch.change_faces(np.ones(len(present), bool), np.setdiff1d(faces, present))
+
+    def _has_open_columns(self) -> bool:
+        certifier = self._certifier
+        opposed = certifier.relief(self._batch.faces) == 0
+        return bool(np.any(np.isinf(certifier.upper - certifier.lower) & opposed))
+
+    def _box_is_too_wide(self, run: Run[Any]) -> bool:
+        """Whether a column has no bounds, or most pieces that ought to be cut off are not."""
+        if self._has_open_columns():
+            self._certifier.propagate(self._batch.faces)
+            return self._has_open_columns()
+        stuck = (self._rounds >= 3) & (self._batch.values() + self._constants > run.threshold)
+        return bool(stuck.sum() > max(8, self._width / 4, len(stuck) / 2))
+
+    def _enclose(self, run: Run[Any]) -> None:
+        self._enclosed = True
+        certifier, faces = self._certifier, self._batch.faces
+        varying = certifier.lower < certifier.upper
+        columns = np.flatnonzero(varying & (certifier.relief(faces) == 0))
+        if not columns.size:
+            return
+        batch = Splitting(self._region, faces, self._batch.centre)
+        batch.add(directions(columns, self._width), np.zeros(len(faces.limits)))
+        least, setbacks = np.inf, 0
+        for _ in range(_PATIENCE):
+            if setbacks == 3 or self._round_work(batch) > run.budget.left() + 0.3:
+                break
+            self._iterate(batch, run)
+            theta = enclose(certifier, batch, columns)
+            if theta < 0.3:
+                break
+            least, setbacks = min(least, theta), setbacks + (not theta < 0.9 * least)
+            batch.favour_multipliers()
+            self._note_usage(batch)
+            self._refresh_faces(batch, run)
+        self._add_faces(batch.faces.indices)
+        certifier.propagate(self._batch.faces)
+        self.useful = not self._has_open_columns()
+
+
+def _sum_below(first: Floats, second: Floats) -> Floats:
+    return first + second - 4e-16 * (np.abs(first) + np.abs(second))

@@ -1,0 +1,206 @@
+"""A first-order method that minimises many linear costs over one region at once.
+
+It is Peaceman-Rachford splitting with Halpern's anchoring, on the slacks s = h - G x: they
+must lie in the affine set that x sweeps out, and in the cone s >= 0. All pieces share G, so
+one factorisation gives the projection onto the affine set for all of them, and an iteration
+is two matrix products. The exact projection also makes the method indifferent to the scale
+and correlation of the columns, which a gradient method is not.
+
+It runs in single precision and proves nothing; ``certificate`` does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from pyomo_ulo.arrays import Floats, Indices, Mask
+from pyomo_ulo.search.certificate import Faces
+from pyomo_ulo.search.region import Region
+
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+_SINGLE = np.float32
+#: Pieces that iterate together: enough for BLAS, few enough for the cache.
+_BLOCK = 96
+
+
+def blocks(count: int) -> list[slice]:
+    """Cut a batch into an even number of equal blocks, whatever the number of threads."""
+    parts = 1 if count < 32 else 2 * -(-count // (2 * _BLOCK))
+    edges = np.linspace(0, count, parts + 1).astype(int).tolist()
+    return [slice(*pair) for pair in pairwise(edges)]
+
+
+class Splitting:
+    """A batch of costs with their iterates, a row each; ``steps`` are measured from ``centre``."""
+
+    def __init__(self, region: Region, faces: Faces, centre: Floats) -> None:
+        self.region = region
+        self.faces = faces
+        self.centre = centre
+        height, width = faces.normals.shape
+        self.costs: Floats = np.zeros((0, width))
+        self.steps: Floats = np.zeros((0, width))
+        self.slack: Floats = np.zeros((0, height), _SINGLE)
+        self.dual: Floats = np.zeros((0, height), _SINGLE)
+        #: The length of slack that counts as much as a unit of multiplier.
+        self._balance: Floats = np.zeros(0)
+
+    def __len__(self) -> int:
+        return len(self.costs)
+
+    def add(self, costs: Floats, dual: Floats) -> None:
+        """Start more costs from the centre and the given multipliers."""
+        count = len(costs)
+        self.costs = np.vstack([self.costs, costs])
+        self.steps = np.vstack([self.steps, np.zeros_like(costs)])
+        self.slack = np.vstack([self.slack, np.tile(self._room().astype(_SINGLE), (count, 1))])
+        self.dual = np.vstack([self.dual, np.tile(dual.astype(_SINGLE), (count, 1))])
+        self._balance = np.append(self._balance, np.full(count, np.nan))
+
+    def keep(self, kept: Mask) -> None:
+        self.costs, self.steps = self.costs[kept], self.steps[kept]
+        self.slack, self.dual = self.slack[kept], self.dual[kept]
+        self._balance = self._balance[kept]
+
+    def recentre(self, centre: Floats) -> None:
+        self.steps += self.centre - centre
+        self.centre = centre
+
+    def change_faces(self, kept: Mask, new: Indices) -> None:
+        columns = np.append(np.ones(self.faces.first, bool), kept)
+        self.faces = faces = Faces(self.region, np.append(self.faces.indices[kept], new))
+        added = slice(len(faces.limits) - len(new), None)
+        slack = (self._room()[added] - self.steps @ faces.normals[added].T).astype(_SINGLE)
+        self.slack = np.hstack([self.slack.compress(columns, axis=1), np.maximum(slack, 0)])
+        self.dual = np.hstack([self.dual.compress(columns, axis=1), np.zeros_like(slack)])
+
+    def iterate(self, count: int, run_blocks: Map = map) -> None:
+        """Restart from the current iterates, with fresh weights, and take some steps."""
+        cones, weights = self.faces.cones, self._weights()
+        frame, to_steps = self._orthonormal(weights)
+        costs = self.costs @ to_steps
+        room = weights * self._room()
+        centre_pull = room @ frame
+        room, weights = room.astype(_SINGLE), weights.astype(_SINGLE)
+        fresh = np.isnan(self._balance)
+        if fresh.any():
+            misfit = _lengths(costs[fresh] + (self.dual[fresh] / weights) @ frame)
+            ratios = _lengths(self.slack[fresh] * weights)[misfit > 0] / misfit[misfit > 0]
+            self._balance[fresh] = (0.6 * np.median(ratios) if ratios.size else 0) or 1.0
+
+        def advance(block: slice) -> None:
+            balance = self._balance[block, None].astype(_SINGLE)
+            slack, dual = self.slack[block] * weights, self.dual[block] / weights
+            pull = (centre_pull - balance * costs[block]).astype(_SINGLE)
+            with np.errstate(all="ignore"):
+                state, steps = _halpern(frame, room, pull, slack - balance * dual, cones, count)
+                state[~np.isfinite(state)], steps[~np.isfinite(steps)] = 0, 0
+                new_slack = _project(state, cones)
+                new_dual = (new_slack - state) / balance
+                self.steps[block] = steps @ to_steps.T
+                self.slack[block], self.dual[block] = new_slack / weights, new_dual * weights
+
+        list(run_blocks(advance, blocks(len(self))))
+
+    def rebalance(self, block: slice, bounds: Floats) -> None:
+        """Shift effort to whichever side holds each bound back.
+
+        The distance from a bound up to the iterate's cost is the product of multipliers and
+        slacks, which vanishes with the point's error, plus what the certificate loses because
+        the multipliers do not quite balance the cost.
+        """
+        faces, steps = self.faces, self.steps[block]
+        products = self.dual[block] * (self._room() - steps @ faces.normals.T)
+        on_cones = [np.abs(products[:, cone].sum(axis=1)) for cone in faces.cones]
+        point_error = np.abs(products[:, faces.first :]).sum(axis=1) + sum(on_cones)
+        with np.errstate(all="ignore"):
+            loss = np.abs(self.values(block) - bounds - products.sum(axis=1))
+            ratio = np.nan_to_num(loss / (0.3 * point_error), nan=1.0)
+        self._balance[block] *= np.clip(ratio, 1 / 30, 30) ** 0.4
+
+    def favour_multipliers(self) -> None:
+        self._balance *= 3
+
+    def values(self, block: slice = slice(None)) -> Floats:
+        """Return each cost at its iterate: an estimate of its minimum."""
+        return np.einsum("ij,ij->i", self.costs[block], self.steps[block] + self.centre)
+
+    def _room(self) -> Floats:
+        return self.faces.limits - self.faces.normals @ self.centre
+
+    def _weights(self) -> Floats:
+        """Weigh each face so that its slacks and multipliers are, over the batch, of one size."""
+        faces = self.faces
+        dual = _lengths(self.dual.T) * faces.lengths
+        slack = _lengths(self.slack.T) / faces.lengths
+        for cone in faces.cones:
+            dual[cone], slack[cone] = np.linalg.norm(dual[cone]), np.linalg.norm(slack[cone])
+        ratio = (_relative(dual) + 1) / (_relative(slack) + 1.7)
+        return np.clip(np.sqrt(np.nan_to_num(ratio, nan=1.0)), 1e-2, 1e3) / faces.lengths
+
+    def _orthonormal(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Return the weighted faces in coordinates that make their columns orthonormal and
+        satisfy the equations, and the map from those coordinates to steps."""
+        basis, scaled = self.region.basis, self.faces.normals * weights[:, None]
+        gram = scaled.T @ scaled
+        if basis is not None:
+            gram = basis.T @ gram @ basis
+        diagonal = gram.diagonal()
+        # The ridge covers directions that no working face constrains.
+        gram[np.diag_indices_from(gram)] = diagonal * (1 + 1e-9) + 1e-12 * diagonal.max() + 1e-30
+        to_steps = linalg.lapack.dtrtri(np.linalg.cholesky(gram), lower=1)[0].T
+        if basis is not None:
+            to_steps = basis @ to_steps
+        return (scaled @ to_steps).astype(_SINGLE), to_steps
+
+
+def _lengths(rows: Floats) -> Floats:
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
+
+
+def _relative(sizes: Floats) -> Floats:
+    positive = sizes[sizes > 0]
+    return sizes / np.median(positive) if positive.size else sizes
+
+
+def _project(state: Floats, cones: list[slice]) -> Floats:
+    result = np.maximum(state, 0)
+    for cone in cones:
+        result[:, cone] = _onto_cone(state[:, cone])
+    return result
+
+
+def _onto_cone(block: Floats) -> Floats:
+    head, length = block[:, 0], _lengths(block[:, 1:]) + _SINGLE(1e-30)
+    share = np.clip((1 + head / length) / 2, 0, 1)
+    result = block * share[:, None]
+    result[:, 0] = np.maximum(head, share * length)
+    return result
+
+
+def _halpern(
+    frame: Floats, room: Floats, pull: Floats, anchor: Floats, cones: list[slice], count: int
+) -> tuple[Floats, Floats]:
+    """Return the state (slack minus multiplier) and the point after ``count`` steps."""
+    state, mirrored = anchor.copy(), np.empty_like(anchor)
+    # The k-th iterate is kept multiplied by k. Reflection in a cone commutes with that, and
+    # Halpern's average becomes a plain sum, which saves passes over the arrays.
+    lift = np.ascontiguousarray(np.vstack([-2 * frame.T, 2 * room]))
+    steps = np.empty((len(pull), pull.shape[1] + 1), _SINGLE)
+    for k in range(1, count + 1):
+        np.abs(state, out=mirrored)
+        for cone in cones:
+            mirrored[:, cone] = 2 * _onto_cone(state[:, cone]) - state[:, cone]
+        np.subtract(k * pull, mirrored @ frame, out=steps[:, :-1])
+        steps[:, -1] = k
+        if k < count:
+            np.matmul(steps, lift, out=state)
+            state -= mirrored
+            state += anchor
+    return (state + steps @ lift - mirrored) / (2 * count), steps[:, :-1] / count

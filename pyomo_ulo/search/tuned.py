@@ -1,0 +1,151 @@
+"""The default search: keep a bound for each piece, generate rows, and screen where it pays."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pyomo_ulo.arrays import NO_ROWS, Indices
+from pyomo_ulo.oracles.protocol import Answer, Relaxation, Status, TunedOracle
+from pyomo_ulo.search.generation import RowGeneration
+from pyomo_ulo.search.run import Run
+from pyomo_ulo.search.screening import Screen, setup_work
+
+if TYPE_CHECKING:
+    from pyomo_ulo.search.coordinator import Team
+
+#: The share of the subsolver's expected work that screening may spend before it has pruned.
+_TRIAL = 0.25
+#: The share of the subsolver's actual work that goes to trying screening again.
+_RETRY = 0.1
+
+
+def tuned(run: Run[TunedOracle], team: Team | None = None) -> None:
+    search = Tuned(run.oracle, team)
+    search.begin(run)
+    search.close_pieces(run)
+
+
+class Tuned:
+    """Screening runs on credit, counted in work and never by the clock, so a seed fixes the run.
+
+    It earns the cost of a solve for each piece that it closes, and pays for what it does.
+    """
+
+    def __init__(self, oracle: TunedOracle, team: Team | None = None) -> None:
+        self.rows = RowGeneration(oracle)
+        self.may_screen = True
+        self._oracle = oracle
+        self._team = team
+        self._screen: Screen | None = None
+        #: The solved subproblem with the least value, and the rows that it had.
+        self._best: tuple[Answer, Indices] | None = None
+        #: What the subsolver needs for a piece, on average.
+        self._piece_work = 0.0
+        self._solves = 0
+        self._credit = 0.0
+        self._screened_at_last_solve = 0.0
+        self._next_share = 0
+
+    def begin(self, run: Run[TunedOracle]) -> None:
+        run.begin_iteration()
+        origin, piece = self._oracle.origin(), run.settings.start_piece
+        if piece is None:
+            piece = int(np.argmin(self._oracle.piece_values(origin)))
+        if (point := self._oracle.repair(origin)) is not None:
+            run.offer(point)
+        self._solve(run, piece)
+
+    def close_pieces(self, run: Run[TunedOracle]) -> None:
+        """Go on until no piece is open."""
+        while (waiting := self._waiting(run)).size:
+            team = self._team
+            if team is not None and team.is_remote and team.takes(len(waiting), self._piece_work):
+                team.settle(run, waiting, self.rows, self._piece_work)
+            elif not self._screen_once(run, waiting):
+                self._solve_some(run, waiting)
+
+    def _waiting(self, run: Run[TunedOracle]) -> Indices:
+        """Return the open pieces, the best at the incumbent first: the paper's local search."""
+        pieces = run.open_pieces()
+        return pieces if run.values is None else pieces[np.argsort(run.values[pieces], kind="stable")]
+
+    @cached_property
+    def _relaxation(self) -> Relaxation | None:
+        return self._oracle.relaxation()
+
+    def _screen_once(self, run: Run[TunedOracle], waiting: Indices) -> bool:
+        """Run a round of screening if it has credit; return whether it did."""
+        expected = len(waiting) * self._piece_work
+        if self._screen is None and not self._start_screen(run, expected):
+            return False
+        screen = self._screen
+        assert screen is not None
+        self._credit = min(self._credit, 0.5 * expected)
+        if self._credit <= 0 or not screen.useful or not self.may_screen:
+            return False
+        run.begin_iteration()
+        work, waiting = screen.work, waiting[run.bounds[waiting] < run.threshold]
+        screened = screen.round(run, waiting)
+        closed = len(waiting) - len(run.open_pieces())
+        self._credit += closed * self._piece_work - (screen.work - work)
+        run.checkpoint()
+        # A better incumbent helps every piece, so the likeliest one gets its turn.
+        due = screen.work - self._screened_at_last_solve >= self._piece_work
+        if due and (piece := screen.candidate(run)) is not None:
+            self._solve(run, piece)
+        return screened
+
+    def _start_screen(self, run: Run[TunedOracle], expected: float) -> bool:
+        if self._best is None or not self.may_screen or _TRIAL * expected < 0.01:
+            return False
+        allowance = min(_TRIAL * expected, run.budget.left())
+        if self._relaxation is None or allowance < setup_work(self._relaxation):
+            return False
+        run_blocks = map if self._team is None else self._team.map
+        self._screen = Screen(self._relaxation, *self._best, run_blocks)
+        self._screen.share(run, *self._best)
+        run.checkpoint()
+        self._credit = _TRIAL * expected - self._screen.work
+        return True
+
+    def _solve_some(self, run: Run[TunedOracle], waiting: Indices) -> None:
+        team, screen = self._team, self._screen
+        if screen is not None and screen.useful:  # it gets another chance after a few
+            waiting = waiting[: max(8, len(waiting) // 4)]
+        if team is not None and self._solves >= 3 and team.takes(len(waiting), self._piece_work):
+            work = run.work
+            team.settle(run, waiting, self.rows, self._piece_work)
+            self._credit += _RETRY * (run.work - work)
+        elif run.is_open(piece := int(waiting[0])):
+            self._solve(run, piece)
+
+    def _solve(self, run: Run[TunedOracle], piece: int) -> None:
+        if self._solves:
+            run.begin_iteration()
+        work, screen = run.work, self._screen
+        answer = self.rows.settle(run, piece, NO_ROWS if screen is None else screen.hint(piece))
+        run.checkpoint()
+        work, self._solves = run.work - work, self._solves + 1
+        # The first solve is cold and finds all of its rows, so it costs more than later ones.
+        typical = work / 2 if self._solves == 1 else work
+        self._piece_work += (typical - self._piece_work) / min(self._solves, 8)
+        self._credit += _RETRY * work
+        solved = answer.status is Status.SOLVED
+        leads = not answer.violated.size and answer.bound <= run.upper_bound
+        better = solved and (leads or self._best is None)
+        if better:
+            self._best = answer, run.working_rows
+        if screen is None:
+            return
+        if better:
+            screen.restart_from(answer, run.working_rows)
+        if solved and answer.duals is not None and self._solves >= self._next_share:
+            work, before = screen.work, len(run.open_pieces())
+            screen.share(run, answer, run.working_rows)
+            if (before - len(run.open_pieces())) * self._piece_work < screen.work - work:
+                self._next_share = 2 * self._solves
+            run.checkpoint()
+        self._screened_at_last_solve = screen.work

@@ -1,0 +1,1 @@
+"""The Pyomo solver interfaces, with their options, results and log."""

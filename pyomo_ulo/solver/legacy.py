@@ -1,0 +1,165 @@
+"""The solver in the form that ``pyomo.environ.SolverFactory`` and ``pyomo solve`` use.
+
+Pyomo's stock wrapper rejects solver keywords, keeps one call's options for the next, raises
+on infeasible models and stores no solution, so its ``solve`` and option handling are replaced.
+"""
+
+from __future__ import annotations
+
+import sys
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
+
+from pyomo.common.collections import Bunch
+from pyomo.contrib.solver.common.base import LegacySolverWrapper
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import (
+    legacy_solution_status_map,
+    legacy_solver_status_map,
+    legacy_termination_condition_map,
+)
+from pyomo.core import Suffix, SymbolMap, Var, maximize, minimize
+from pyomo.core.base.PyomoModel import ModelSolution, ModelSolutions
+from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt.results.solution import SolutionSet
+
+from pyomo_ulo.solver.interface import ULO
+from pyomo_ulo.solver.options import as_dict, resolve
+
+if TYPE_CHECKING:
+    from pyomo_ulo.solver.pipeline import Report
+
+#: Pyomo passes these to every solver; they concern files that ulo does not write.
+_ABOUT_FILES = ("solver_io", "keepfiles", "solnfile", "file_determinism", "io_options")
+
+
+class LegacyULO(LegacySolverWrapper, ULO):
+    def __init__(self, **kwds: Any) -> None:
+        # Only the ``pyomo`` command passes solver_io=None.
+        self._under_command = kwds.pop("solver_io", "") is None
+        self._capabilities = self._all_true()
+        ULO.__init__(self, name=kwds.pop("name", "ulo"))
+        # The factory turns an error here into an "unknown solver", so solve() checks these.
+        nested = as_dict(kwds.pop("solver_options", None)) | as_dict(kwds.pop("options", None))
+        self.options = Bunch(**(nested | kwds))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, Bunch(**as_dict(value)) if name == "options" else value)
+
+    def set_options(self, options: Any) -> None:
+        for name, value in as_dict(options).items():
+            self.options[name] = value
+
+    def solve(self, model: Any, **kwds: Any) -> Any:
+        for name in _ABOUT_FILES:
+            kwds.pop(name, None)
+        suffixes, logfile = kwds.pop("suffixes", None) or (), kwds.pop("logfile", None)
+        report_timing = kwds.pop("report_timing", False)
+        if self._under_command and kwds.get("tee") is False:
+            del kwds["tee"]  # the command's default, which must not hide an option
+        written = as_dict(kwds.pop("options_string", None))
+        defaults = {"raise_exception_on_nonoptimal_result": False}
+        config = resolve(self.config, defaults, dict(self.options), written, kwds)
+        with ExitStack() as files:
+            if logfile is not None:
+                config.tee = [*config.tee, files.enter_context(open(logfile, "w", encoding="utf-8"))]
+            results, report = self._solve(model, config)
+        legacy = _translate(results, report)
+        if report.loader.get_number_of_solutions():
+            self._deliver(model, legacy, results, suffixes, load=config.load_solutions)
+        elif config.load_solutions and hasattr(model, "solutions"):
+            model.solutions.clear(clear_symbol_maps=False)
+        if self._under_command:
+            legacy.solution.__class__ = _SolutionsOrBlank
+        if report_timing:
+            sys.stdout.write(f"{results.timing_info.wall_time:8.2f} seconds required for ulo\n")
+        return legacy
+
+    def _deliver(self, model: Any, legacy: Any, results: Any, suffixes: Any, *, load: bool) -> None:
+        loader, solution = results.solution_loader, Solution()
+        solution.status = legacy_solution_status_map(results)
+        if legacy.solver.status is not SolverStatus.ok or solution.status is SolutionStatus.unknown:
+            limited = solution.status is SolutionStatus.stoppedByLimit
+            solution.status = solution.status if limited else SolutionStatus.feasible
+        if results.incumbent_objective is not None:
+            solution.gap = abs(results.incumbent_objective - results.objective_bound)
+        if load:
+            loader.load_solution()
+            if not hasattr(model, "solutions"):  # a sub-block
+                return
+        imported = [s for s in model.component_objects(Suffix, active=True) if s.import_enabled()]
+        extras = loader.available_suffixes([*suffixes, *(s.local_name for s in imported)])
+        variables = {id(v): (v, {"Value": value}) for v, value in loader.get_vars().items()}
+        for variable, cost in extras.get("rc", {}).items():
+            variables[id(variable)][1]["Rc"] = cost
+        constraints = {id(c): (c, {"Dual": dual}) for c, dual in extras.get("dual", {}).items()}
+        if load:
+            stored = ModelSolution()
+            stored.status, stored.gap = solution.status, solution.gap
+            stored._entry.update(variable=variables, constraint=constraints)
+            if self._under_command:
+                model.solutions = _ForgivingSolutions(model)
+            model.solutions.solutions, model.solutions.index = [stored], 0
+            return
+        symbols = legacy._smap = SymbolMap()
+        for entries, section in ((variables, solution.variable), (constraints, solution.constraint)):
+            for component, entry in entries.values():
+                section[symbols.getSymbol(component, lambda c: c.name)] = entry
+        legacy.solution.insert(solution)
+
+
+def _translate(results: Any, report: Report) -> Any:
+    legacy, condition = SolverResults(), results.termination_condition
+    solver, problem = legacy.solver, legacy.problem
+    solver.name = "ulo"
+    solver.status = legacy_solver_status_map[condition]
+    solver.termination_condition = legacy_termination_condition_map[condition]
+    ending, found = report.outcome.name, report.loader.get_number_of_solutions() > 0
+    if ending == "INTERRUPTED":
+        solver.status = SolverStatus.aborted
+        solver.termination_condition = TerminationCondition.userInterrupt
+    elif ending in ("INFEASIBLE", "UNBOUNDED", "UNPROVEN"):
+        solver.status = SolverStatus.warning
+        if ending == "UNPROVEN" or not report.proves:
+            # Not locallyOptimal, which pyomo.opt.check_optimal_termination accepts.
+            unproven = TerminationCondition.feasible if found else TerminationCondition.noSolution
+            solver.termination_condition = unproven
+    solver.termination_message = report.details.message
+    solver.wallclock_time = results.timing_info.wall_time
+    problem.sense = minimize if report.details.sense > 0 else maximize
+    problem.lower_bound, problem.upper_bound = report.lower_bound, report.upper_bound
+    if (compiled := report.compiled) is not None:
+        structure = compiled.structure
+        problem.number_of_objectives = int(structure.objective is not None)
+        problem.number_of_variables = len(compiled.user_columns)
+        problem.number_of_constraints = len(set(map(id, compiled.sources)) - {id(structure.objective)})
+    # Set past SolverResults' own __setattr__, which would try to write them to results files.
+    legacy.__dict__.update(ulo=report.details, _smap=None, _smap_id=None)
+    return legacy
+
+
+class _ForgivingSolutions(ModelSolutions):
+    """``pyomo solve`` stores every variable's value, and fails on an unused one that has none."""
+
+    def store_to(self, results: Any, cuid: bool = False, skip_stale_vars: bool = False) -> None:
+        unset = [v for v in self._instance().component_data_objects(Var) if v.value is None]
+        for variable in unset:
+            variable.set_value(0, skip_validation=True)
+        try:
+            super().store_to(results, cuid, skip_stale_vars)
+        finally:
+            for variable in unset:
+                variable.set_value(None)
+        for solution in results.solution:
+            for variable in unset:
+                solution.variable.pop(variable.name, None)
+
+
+class _SolutionsOrBlank(SolutionSet):
+    """``pyomo solve --summary`` asks for the first solution even when there is none."""
+
+    def __call__(self, i: int = 1) -> Any:
+        return super().__call__(i) if len(self) else Solution()
+
+
+SolverFactory.register("ulo", doc="Global minimum of a minimum of many functions")(ULO, LegacyULO)

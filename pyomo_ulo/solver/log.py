@@ -1,0 +1,111 @@
+"""The text that ``tee`` and ``pyomo ulo inspect`` show."""
+
+from __future__ import annotations
+
+import io
+import math
+from collections import Counter
+from typing import Any
+
+from pyomo_ulo.modeling.compiler import Compiled
+from pyomo_ulo.modeling.structure import Row
+from pyomo_ulo.solver.results import Progress
+
+#: After the first few lines, seconds between those on which only the proven bound moves.
+_QUIET = 0.5
+
+
+def describe(compiled: Compiled) -> list[tuple[str, str]]:
+    """Return what was recognised, as headings and their text."""
+    structure, problem = compiled.structure, compiled.problem
+    objective, root = structure.objective, structure.root
+    epigraph_rows = [row for epigraph in structure.epigraphs for row in epigraph.rows]
+    if objective is None:
+        aim = "none (feasibility only)"
+    else:
+        aim = f"{'minimise' if structure.sense > 0 else 'maximise'} '{objective.name}'"
+    origins = _blocks([choice.source for choice in root.choices], counted=False)
+    shared_columns = problem.parts.linear.indptr[1]
+    curved = " and nonlinear terms" if problem.parts.curved[0] else ""
+    shared_epigraphs = len(problem.rows) - len(problem.own) - len(structure.lazy + structure.basic)
+    lazy_extra, basic_extra = (shared_epigraphs, 0)[:: 1 if structure.lazy_epigraphs else -1]
+    own = f"; {len(problem.own)} rows belong to single pieces" if len(problem.own) else ""
+    return [
+        ("objective", aim),
+        ("pieces", f"n = {problem.piece_count}" + (f", from {origins}" if origins else "") + own),
+        ("shared term", f"{shared_columns} linear terms{curved}"),
+        ("lazy rows", f"m = {problem.lazy_count}{_rows(structure.lazy, lazy_extra)}"),
+        ("fixed rows", f"{len(problem.basic)}{_rows(structure.basic, basic_extra)}"),
+        (
+            "variables",
+            f"d = {len(compiled.user_columns)}, of which {problem.integer.sum()} integer"
+            + (f"; {len(structure.epigraphs)} more for epigraphs" if epigraph_rows else ""),
+        ),
+        ("class", problem.kind),
+    ]
+
+
+def _rows(rows: list[Row], epigraph_rows: int) -> str:
+    listed = [_blocks([row.source for row in rows], counted=True)] if rows else []
+    listed += [f"epigraph ({epigraph_rows})"] if epigraph_rows else []
+    return ": " + ", ".join(listed) if listed else ""
+
+
+def _blocks(sources: list[Any], *, counted: bool) -> str:
+    """Name the components that the sources belong to, those of an indexed block as one."""
+    components = {id(c): c for c in (source.parent_component() for source in sources)}
+    names = {key: _generic_name(component) for key, component in components.items()}
+    counts = Counter(names[id(source.parent_component())] for source in sources)
+    shown = [f"{name} ({count})" if counted else name for name, count in counts.items()]
+    return ", ".join(shown[:8] + ([f"and {len(shown) - 8} more"] if len(shown) > 8 else []))
+
+
+def _generic_name(component: Any) -> str:
+    name, block = component.local_name, component.parent_block()
+    while block is not None and block.parent_block() is not None:
+        outer = block.parent_component()
+        name = f"{outer.local_name}{'[*]' if outer.is_indexed() else ''}.{name}"
+        block = block.parent_block()
+    return str(name)
+
+
+def table(entries: list[tuple[str, str]]) -> str:
+    return "\n".join(f"  {heading:<12} {text}" for heading, text in entries)
+
+
+class Log:
+    """Writes to the ``tee`` streams, and keeps a copy for ``results.solver_log``."""
+
+    def __init__(self, streams: list[Any]) -> None:
+        self._copy = io.StringIO()
+        self._streams = [*streams, self._copy]
+        self._lines = 0
+        self._shown: Progress | None = None
+
+    @property
+    def text(self) -> str:
+        return self._copy.getvalue()
+
+    def write(self, text: str) -> None:
+        for stream in self._streams:
+            stream.write(text + "\n")
+            stream.flush()
+
+    def progress(self, record: Progress, sense: int, open_pieces: int, *, last: bool = False) -> None:
+        incumbent = record.upper_bound if sense > 0 else record.lower_bound
+        shown = self._shown
+        if shown is None:
+            headings = "iteration", "open pieces", "lower bound", "upper bound", "gap", "time"
+            self.write("\n{:>10} {:>12} {:>17} {:>17} {:>9} {:>9}".format(*headings))
+        elif shown is record:
+            return
+        elif not last and self._lines >= 10 and record.time < shown.time + _QUIET:
+            if incumbent == (shown.upper_bound if sense > 0 else shown.lower_bound):
+                return
+        gap = f"{record.gap / max(1.0, abs(incumbent)):.2%}" if record.gap < math.inf else "-"
+        self.write(
+            f"{record.iteration:>10} {open_pieces:>12} {record.lower_bound:>17.9g} "
+            f"{record.upper_bound:>17.9g} {gap if len(gap) < 10 else '>9999%':>9} "
+            f"{record.time:>8.2f}s"
+        )
+        self._shown, self._lines = record, self._lines + 1

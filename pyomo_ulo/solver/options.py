@@ -1,0 +1,221 @@
+"""The options: declared once, and accepted by every route that Pyomo has for them."""
+
+from __future__ import annotations
+
+import ast
+import difflib
+import math
+import shlex
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from pyomo.common.config import Bool, ConfigDict, ConfigValue
+from pyomo.contrib.solver.common.config import BranchAndBoundConfig
+from pyomo.core.base.component import ComponentBase
+
+from pyomo_ulo.modeling.recogniser import MAX_PIECES
+
+ALGORITHMS = ("auto", "classic", "ram", "enumerate")
+#: ``solver`` is what Pyomo passes for ``--solver=ulo:NAME``.
+_ALIASES = {"timelimit": "time_limit", "solver": "subsolver"}
+_NESTED = "subsolver_options."
+
+
+def _algorithm(value: Any) -> str:
+    if value not in ALGORITHMS:
+        raise ValueError(f"expected one of {', '.join(ALGORITHMS)}")
+    return str(value)
+
+
+def _amount(value: Any) -> float:
+    if not float(value) >= 0:
+        raise ValueError("expected a number that is not negative")
+    return float(value)
+
+
+def _gap(value: Any) -> float:
+    if math.isinf(_amount(value)):
+        raise ValueError("expected a finite number")
+    return float(value)
+
+
+def _count(value: Any) -> int:
+    if not _amount(value).is_integer():
+        raise ValueError("expected a whole number")
+    return value if isinstance(value, int) else int(float(value))
+
+
+def _subsolver(value: Any) -> Any:
+    if not isinstance(value, str) and not callable(getattr(value, "solve", None)):
+        raise ValueError("expected the name of a solver, or an object with a solve() method")
+    return value
+
+
+def _mapping(value: Any) -> dict[str, Any]:
+    if isinstance(value, str):
+        if value.lstrip().startswith("{"):
+            return dict(ast.literal_eval(value))
+        return {name: _literal(text) for name, text in parse(value.replace(",", " ")).items()}
+    return dict(value.items())
+
+
+def _components(value: Any) -> list[Any]:
+    if isinstance(value, str):
+        if value.lstrip().startswith("[") and isinstance(listed := _literal(value), list):
+            return listed
+        names, depth = [""], 0
+        for letter in value:  # a comma inside an index does not separate names
+            depth += (letter == "[") - (letter == "]")
+            names += [""] if letter == "," and not depth else []
+            names[-1] += "" if letter == "," and not depth else letter
+        return [name.strip() for name in names if name.strip()]
+    if isinstance(value, ComponentBase) or not isinstance(value, Iterable):
+        return [value]
+    return list(value)
+
+
+def _function(value: Any) -> Any:
+    if not callable(value):
+        raise ValueError("expected a function of one argument")
+    return value
+
+
+def _literal(text: str) -> Any:
+    try:
+        return ast.literal_eval(text)
+    except (SyntaxError, ValueError):
+        return text
+
+
+#: Name: domain, default, meaning. docs/options.md is tested against this table.
+OPTIONS: dict[str, tuple[Any, Any, str]] = {
+    "algorithm": (
+        _algorithm,
+        "auto",
+        "`auto` is the tuned search; `classic` is the paper's Algorithms 1 to 3; `ram` and "
+        "`enumerate` are its baselines.",
+    ),
+    "subsolver": (
+        _subsolver,
+        "auto",
+        "`highs`, `clarabel` or `gurobi`, which are given matrices; any other Pyomo solver, by "
+        "name or as an object; or `auto`, which picks by problem class.",
+    ),
+    "subsolver_options": (_mapping, None, "A mapping that is passed on to the subsolver."),
+    "rel_gap": (
+        _gap,
+        1e-6,
+        "Stop when the bounds differ by at most this times the size of the incumbent's value, "
+        "or times 1 if that is more.",
+    ),
+    "abs_gap": (_gap, 1e-6, "Stop when the bounds differ by at most this."),
+    "time_limit": (
+        _amount,
+        None,
+        "Seconds for the whole call, reading the model included. Also spelt `timelimit`.",
+    ),
+    "iteration_limit": (_count, None, "The number of iterations after which to stop."),
+    "rho": (_gap, 1e-3, "A piece within this of the minimum at a point is active there."),
+    "start_piece": (None, None, "The label of the piece to solve first."),
+    "seed": (_count, 0, "Seeds every random choice."),
+    "lazy": (
+        _components,
+        None,
+        "The constraints that lower models may leave out, as components, blocks or names, in "
+        "place of the recognised ones.",
+    ),
+    "max_pieces": (_count, MAX_PIECES, "The most pieces to which sums of minima may expand."),
+    "assume_convex": (
+        Bool,
+        False,
+        "Your word that every piece and constraint is convex, so that a local solver's minima "
+        "count as bounds.",
+    ),
+    "threads": (_count, None, "The most threads to use, BLAS included; by default one a core."),
+    "client": (None, None, "A `dask.distributed` Client, or a scheduler's address."),
+    "callback": (
+        _function,
+        None,
+        "Called with a progress record at each new bound; a true return stops the run.",
+    ),
+}
+
+
+class ULOConfig(BranchAndBoundConfig):
+    """Options of the ``ulo`` solver."""
+
+    def __init__(
+        self,
+        description: str | None = None,
+        doc: str | None = None,
+        implicit: bool = False,
+        implicit_domain: Any = None,
+        visibility: int = 0,
+    ) -> None:
+        super().__init__(description, doc, implicit, implicit_domain, visibility)
+        for name, (domain, default, meaning) in OPTIONS.items():
+            if name in self:
+                del self[name]
+            self.declare(name, ConfigValue(default, domain, meaning))
+
+
+def parse(text: str) -> dict[str, Any]:
+    """Read ``name=value name=value``, as given to ``--solver-options``."""
+    pairs = {}
+    for word in shlex.split(text):
+        name, equals, value = word.partition("=")
+        if not equals:
+            raise ValueError(f"Solver option '{word}' has no value. Write it as {word}=VALUE.")
+        pairs[name] = value
+    return pairs
+
+
+def as_dict(options: Any) -> dict[str, Any]:
+    if options is None:
+        return {}
+    if isinstance(options, str):
+        return parse(options)
+    return dict(options.value() if isinstance(options, ConfigDict) else options)
+
+
+def resolve(base: ULOConfig, *layers: Mapping[str, Any]) -> ULOConfig:
+    """Return a copy of ``base`` with the layers applied in turn, and the original untouched.
+
+    In each, ``solver_options`` or ``options`` may hold further options, which yield to
+    those given directly.
+    """
+    config = base(preserve_implicit=True)
+    for layer in ({"options": base.solver_options}, *layers):
+        direct = dict(layer)
+        nested = as_dict(direct.pop("solver_options", None)) | as_dict(direct.pop("options", None))
+        for name, value in [*nested.items(), *direct.items()]:
+            _set(config, name, value)
+    return config
+
+
+def _set(config: ULOConfig, spelt: str, value: Any) -> None:
+    name = _ALIASES.get(spelt, spelt)
+    if name.startswith(_NESTED):
+        entry = {name.removeprefix(_NESTED): _literal(value) if isinstance(value, str) else value}
+        name, value = "subsolver_options", (config.subsolver_options or {}) | entry
+    if name not in config:
+        known = [key.replace(" ", "_") for key in config]
+        nearest = difflib.get_close_matches(name, known, n=1, cutoff=0)[0]
+        raise ValueError(
+            f"ulo has no option '{spelt}'. Did you mean '{nearest}'? "
+            "Options for the subsolver go in subsolver_options."
+        )
+    if name in OPTIONS:
+        domain, default, _ = OPTIONS[name]
+        if value is None:
+            if spelt in _ALIASES:  # Pyomo's own way of saying that none was given
+                return
+            value = default
+        elif domain is not None:
+            try:
+                value = domain(value)
+            except (AttributeError, SyntaxError, TypeError, ValueError) as error:
+                raise ValueError(f"Option '{spelt}' cannot be {value!r}: {error}.") from None
+    elif name == "tee" and isinstance(value, str):
+        value = Bool(value)
+    config[name] = value

@@ -1,0 +1,140 @@
+"""From the search's point back to the model's variables, duals and reduced costs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
+from pyomo.core import Constraint
+from pyomo.core.expr.visitor import replace_expressions
+
+from pyomo_ulo.arrays import Floats, Indices
+from pyomo_ulo.budget import Budget
+from pyomo_ulo.modeling.compiler import Compiled
+from pyomo_ulo.modeling.numbers import number
+from pyomo_ulo.oracles.protocol import Status
+from pyomo_ulo.solver.selection import Selection
+
+
+class Loader(SolutionLoader):
+    """The loader of a run that found no point; ``PointLoader`` extends it."""
+
+    def __init__(self, model: Any) -> None:
+        self._pyomo_model = model
+
+    def get_number_of_solutions(self) -> int:
+        return 0
+
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+        raise NoSolutionError
+
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> Any:
+        raise NoDualsError
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+        raise NoReducedCostsError
+
+    def available_suffixes(self, names: Sequence[str]) -> dict[str, Any]:
+        """Return the values of those of the suffixes ``dual`` and ``rc`` that exist."""
+        getters = {"dual": self.get_duals, "rc": self.get_reduced_costs}
+        try:
+            return {name: getters[name]() for name in names if name in getters}
+        except (NoDualsError, NoReducedCostsError):
+            return {}
+
+    def load_import_suffixes(self) -> None:
+        # A model with a suffix but no duals, such as a MILP, still gets its solution.
+        suffixes = self._collect_and_clear_import_suffixes()
+        for name, values in self.available_suffixes(list(suffixes)).items():
+            suffixes[name].update(values)
+
+
+class PointLoader(Loader):
+    def __init__(
+        self,
+        model: Any,
+        compiled: Compiled,
+        selection: Selection,
+        point: Floats,
+        piece: int,
+        rows: Indices | None,
+    ) -> None:
+        """``rows`` are the working rows, or None if the point is no minimiser and has no duals."""
+        super().__init__(model)
+        self._compiled = compiled
+        self._selection = selection
+        self._piece = piece
+        self._rows = rows
+        self._point = compiled.problem.complete(point)
+        self._values = self._variable_values()
+
+    def get_number_of_solutions(self) -> int:
+        return 1
+
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+        if vars_to_load is None:
+            return ComponentMap(self._values.items())
+        return ComponentMap((v, self._values.get(v, v.value)) for v in vars_to_load)
+
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> Any:
+        if self._sensitivities is None:
+            raise NoDualsError
+        duals = self._sensitivities[0]
+        return dict(duals) if cons_to_load is None else {c: duals[c] for c in cons_to_load}
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+        if self._sensitivities is None:
+            raise NoReducedCostsError
+        costs = self._sensitivities[1]
+        return ComponentMap((v, costs.get(v, 0.0)) for v in vars_to_load or costs)
+
+    def _variable_values(self) -> Any:
+        compiled, structure = self._compiled, self._compiled.structure
+        point = self._point.tolist()
+        values = ComponentMap((compiled.variables[k], point[k] + 0.0) for k in compiled.user_columns)
+        if structure.disjunction is not None:
+            chosen = compiled.problem.selection[[self._piece]].indices
+            winners = {id(compiled.parts[k].source) for k in chosen}
+            for disjunct in structure.disjunction.source.disjuncts:
+                if not disjunct.binary_indicator_var.fixed:
+                    values[disjunct.binary_indicator_var] = int(id(disjunct) in winners)
+        substituted = [link for link in structure.links if link.surplus is not None]
+        numbers = {id(v): value for v, value in values.items()} if substituted else {}
+        for link in substituted:
+            values[link.variable] -= number(replace_expressions(link.surplus, numbers))
+        return values
+
+    @cached_property
+    def _sensitivities(self) -> tuple[dict[Any, float], Any] | None:
+        """Solve the winning piece once more for its duals, so that only those who ask pay."""
+        compiled, problem, rows = self._compiled, self._compiled.problem, self._rows
+        if rows is None or problem.is_integer:
+            return None
+        lazy = problem.lazy
+        rows = np.union1d(rows, np.flatnonzero(lazy.excess(self._point) > -1e-6 * lazy.magnitude))
+        oracle = self._selection.oracle(problem, Budget())
+        try:
+            while (answer := oracle.solve(self._piece, rows, duals=True)).violated.size:
+                rows = np.union1d(rows, answer.violated)
+        finally:
+            oracle.close()
+        if answer.status is not Status.SOLVED or answer.duals is None:
+            return None
+        values = np.zeros(len(problem.rows))
+        values[rows] = answer.duals.lazy
+        values[problem.lazy_count : problem.own_start[0]] = answer.duals.basic
+        values[problem.piece(self._piece).row_indices] = answer.duals.own
+        structure, duals = compiled.structure, {}
+        for source, value in zip(compiled.sources, values * compiled.dual_factor, strict=True):
+            if source.ctype is Constraint:
+                duals[source] = duals.get(source, 0.0) + float(value)
+        for link in structure.links:
+            if link.surplus is not None:
+                duals[link.constraint] = link.dual * structure.sense
+        costs = (answer.duals.columns * structure.sense + 0.0).tolist()
+        return duals, ComponentMap((compiled.variables[k], costs[k]) for k in compiled.user_columns)

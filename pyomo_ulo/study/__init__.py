@@ -1,0 +1,1 @@
+"""Benchmark instances, the benchmark, the simulator and pictures."""
