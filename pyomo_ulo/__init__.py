@@ -1,18 +1,17 @@
 """Proven global minima of a minimum of many functions under very many constraints.
 
 Importing the package registers the solver ``ulo`` and the transformations ``ulo.pieces``
-and ``ulo.to_gdp``. The names in ``__all__`` are the public interface; every submodule is
-internal.
-
-Every ``pyomo`` command imports this package, so SciPy and the subsolvers load only when a
-model is solved.
+and ``ulo.to_gdp``. The names in ``__all__`` are the public interface, together with
+``pyomo_ulo.study.grid.read_network``; all else is internal.
 """
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from pyomo_ulo._version import __version__
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.modeling import pieces as _pieces  # noqa: F401
 from pyomo_ulo.modeling import to_gdp as _to_gdp  # noqa: F401
-from pyomo_ulo.modeling.functions import maximum, minimum, norm
 from pyomo_ulo.solver import legacy as _legacy  # noqa: F401
 from pyomo_ulo.solver.interface import ULO
 from pyomo_ulo.study.plots import plot_bounds, plot_pieces
@@ -27,3 +26,17 @@ __all__ = [
     "plot_bounds",
     "plot_pieces",
 ]
+
+if _TYPE_CHECKING:
+    from pyomo_ulo.modeling.functions import maximum, minimum, norm
+else:
+
+    def __getattr__(name: str) -> object:
+        # SciPy and the subsolvers take over a second to load. Every ``pyomo`` command imports
+        # this package and must not wait for them, and neither must a solve under a time limit.
+        # So they load when a script asks for a modelling function or makes the solver.
+        if name not in ("maximum", "minimum", "norm"):
+            raise AttributeError(f"module 'pyomo_ulo' has no attribute '{name}'")
+        _import_module("pyomo_ulo.solver.pipeline")
+        globals()[name] = getattr(_import_module("pyomo_ulo.modeling.functions"), name)
+        return globals()[name]

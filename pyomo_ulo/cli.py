@@ -1,1 +1,108 @@
-"""cli"""
+"""The arguments of ``pyomo ulo``.
+
+Every ``pyomo`` command loads this module through an entry point, which is also how
+``pyomo solve`` finds the solver. So it imports nothing heavy; ``commands`` does the work.
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from pathlib import Path
+
+from pyomo.common.errors import ApplicationError
+from pyomo.scripting.pyomo_parser import add_subparser
+
+SUITES = (
+    "published",
+    "families",
+    "variants",
+    "scaling",
+    "conic",
+    "grid",
+    "mps",
+    "parallel",
+    "protocol",
+)
+#: The fields of ``simulator.Parameters``: type, and meaning.
+SIMULATOR_OPTIONS = {
+    "pieces": (int, "the number of pieces, n (500)"),
+    "rows": (int, "the number of rows, m (10000)"),
+    "active_fraction": (float, "the share of the rows that are active at a minimiser (0.01)"),
+    "theta": (float, "the mean decrease along an edge (10)"),
+    "fixed_cost": (float, "C in the cost C + |S|^r of a solve (1118)"),
+    "exponent": (float, "r in that cost (1.5)"),
+    "rel_gap": (float, "the relative gap at which to stop (0.05)"),
+    "abs_gap": (float, "the absolute gap at which to stop (0.001)"),
+    "theta_bar": (float, "how far a bound without rows falls short, on average (20)"),
+    "upsilon": (float, "how strongly active sets favour the same rows (0)"),
+    "edge_density": (float, "the share of possible edges that the graph has (0.002)"),
+}
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from pyomo_ulo import commands
+
+    try:
+        getattr(commands, arguments.command)(arguments)
+    except (ApplicationError, ImportError, OSError, ValueError) as error:
+        print(f"pyomo ulo {arguments.command}: {error}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _suite(name: str) -> str:
+    if name not in SUITES:
+        raise argparse.ArgumentTypeError(f"'{name}' is not one of {', '.join(SUITES)}")
+    return name
+
+
+def _declare(parser: argparse.ArgumentParser) -> None:
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    inspect = commands.add_parser("inspect", help="show what is recognised in a model")
+    inspect.add_argument("model", type=Path, help="a Python file, as for 'pyomo solve'")
+    inspect.add_argument("data", type=Path, nargs="*", help="data files of an AbstractModel")
+    inspect.add_argument("--model-name", help="the model's name, if the file has several")
+    inspect.add_argument("--solver-options", default="", help="options, such as 'lazy=limit'")
+
+    bench = commands.add_parser("bench", help="time the solver beside enumeration")
+    add = bench.add_argument
+    add(
+        "suites",
+        type=_suite,
+        nargs="*",
+        metavar="SUITE",
+        help=f"{', '.join(SUITES)}; default: published",
+    )
+    add("--quick", action="store_true", help="use small instances, to try the benchmark out")
+    add("--only", default="", metavar="TEXT", help="keep the instances whose name has this text")
+    add("--compare", action="store_true", help="also run 'classic' and a big-M MILP")
+    add("--time-limit", type=float, help="seconds for each of those (60), or a protocol run (240)")
+    add("--sample", type=float, default=3, help="seconds for which each enumeration is timed (3)")
+    add("--seeds", type=int, default=3, help="seeds for each random family (3)")
+    add("--mps", type=Path, nargs="+", default=[], help="files or folders for the suite 'mps'")
+    add("--output", type=Path, help="a folder for CSV files and figures")
+    add = bench.add_argument_group("the suite 'protocol'").add_argument
+    add("--instance", choices=("big_n", "easy", "hard"), default="easy")
+    add("--zeta", type=float, default=1, help="how loose the limits are (1)")
+    add("--omega", type=float, default=0.5, help="the weight of the worst scenario (0.5)")
+    add("--repeats", type=int, help="common starting pieces (15)")
+    add("--permutations", type=int, default=1000, help="orders of enumeration (1000)")
+    add("--seed", type=int, default=0)
+
+    simulate = commands.add_parser(
+        "simulate", help="run the paper's simulator", description="Several values make a sweep."
+    )
+    add = simulate.add_argument
+    for name, (kind, meaning) in SIMULATOR_OPTIONS.items():
+        values = lambda text, kind=kind: [kind(word) for word in text.split(",")]  # noqa: E731
+        add(f"--{name.replace('_', '-')}", type=values, nargs="+", metavar="VALUE", help=meaning)
+    add("--instances", type=int, default=10, help="random graphs (10)")
+    add("--starts", type=int, default=250, help="starting pieces in each (250)")
+    add("--seed", type=int, default=0)
+    add("--json", action="store_true", help="print JSON: an object, or a list for a sweep")
+    add("--output", type=Path, help="a folder for a CSV file and the figures of a sweep")
+
+
+_declare(add_subparser("ulo", func=_run, help="Inspect a model, or benchmark the ulo solver"))

@@ -127,7 +127,9 @@ def _resolve(model: Any, item: Any) -> list[Any]:
         names = [c.name for c in model.component_objects(Constraint)]
         nearest = difflib.get_close_matches(name, names, n=1, cutoff=0)
         hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
-        raise ValueError(f"Option 'lazy' names '{name}', which is no constraint of the model.{hint}")
+        raise ValueError(
+            f"Option 'lazy' names '{name}', which is no constraint of the model.{hint}"
+        )
     members = list(found.values()) if found.is_indexed() else [found]
     if ctype is Constraint:
         return members

@@ -14,7 +14,9 @@ from pyomo_ulo.modeling.splitter import Splitter, nonconvex_use
 from pyomo_ulo.modeling.structure import Choice, Link, Part, Row, Structure, Term, total
 
 
-def link_rows(rows: list[Row], structure: Structure, shapes: Shapes, splitter: Splitter, substitute: bool) -> None:
+def link_rows(
+    rows: list[Row], structure: Structure, shapes: Shapes, splitter: Splitter, substitute: bool
+) -> None:
     """Turn each row, which bounds a minimum from above, into a choice of the root part.
 
     A free ``t`` that occurs nowhere else equals the minimum at any optimum, so it is
@@ -50,7 +52,9 @@ def link_rows(rows: list[Row], structure: Structure, shapes: Shapes, splitter: S
             gap = [*row.terms, (-1, row.upper)]
             weight = -cost / slope
             splitter.fill(root, [(weight * factor, expr) for factor, expr in gap])
-            structure.links.append(Link(row.source, variable, total(gap) / slope, -weight * row.sign))
+            structure.links.append(
+                Link(row.source, variable, total(gap) / slope, -weight * row.sign)
+            )
             continue
         plain += [(kink.factor, kink.node) for kink in kinks if kink is not concave[0]]
         choice = Choice(row.source, concave[0].labels(), [])

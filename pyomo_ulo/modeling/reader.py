@@ -152,7 +152,9 @@ class Reader:
             value if column == ONE else MonomialTermExpression((value, variables[column]))
             for column, value in self._merged(polynomial.affine).items()
         ]
-        return Polynomial([(1.0, items)], _unique(polynomial.quadratic), _unique(polynomial.general))
+        return Polynomial(
+            [(1.0, items)], _unique(polynomial.quadratic), _unique(polynomial.general)
+        )
 
     def _factored(self, written: Weighted, terms: Weighted, source: Any) -> Squares | None:
         entries: dict[tuple[int, int], float] = defaultdict(float)

@@ -154,7 +154,10 @@ class Rows:
         """
         linear, factor, owner = functions.linear, functions.factor, functions.owner
         size = np.abs(linear.data)
-        least, most = per_row(np.minimum, linear, size, np.inf), per_row(np.maximum, linear, size, 0)
+        least, most = (
+            per_row(np.minimum, linear, size, np.inf),
+            per_row(np.maximum, linear, size, 0),
+        )
         power = np.where(functions.is_norm[owner], 1, 2)
         curvature = per_row(np.maximum, factor, np.abs(factor.data), 0) ** power
         np.maximum.at(most, owner, curvature)

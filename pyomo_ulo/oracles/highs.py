@@ -41,6 +41,7 @@ class HighsSubsolver(Subsolver):
         tolerance = 1e-7 if careful else 1e-9
         defaults = {
             "output_flag": False,
+            "parallel": "off",
             "presolve": "choose" if presolve != careful else "off",
             "primal_feasibility_tolerance": tolerance,
             "dual_feasibility_tolerance": tolerance,

@@ -146,7 +146,9 @@ class PyomoSubsolver(Subsolver):
         if len(results.solution):
             results.solver.status = SolverStatus.ok  # the point is checked, whatever the status
             model.solutions.load_from(results)
-            loaded = len(results.solution[0].variable) > 0 or _STATUS.get(condition) is Status.SOLVED
+            loaded = (
+                len(results.solution[0].variable) > 0 or _STATUS.get(condition) is Status.SOLVED
+            )
         return condition, results.problem.lower_bound, loaded
 
     def _run_modern(self, options: dict[str, Any]) -> tuple[Any, Any, bool]:

@@ -91,14 +91,21 @@ class Certifier:
         constant, slope, error = self.minorants(faces, multipliers, costs, error)
         lower, upper = np.maximum(self.lower, -_FAR), np.minimum(self.upper, _FAR)
         with np.errstate(over="ignore", invalid="ignore"):
-            least = np.minimum(slope * lower - error * abs(lower), slope * upper - error * abs(upper))
+            least = np.minimum(
+                slope * lower - error * abs(lower), slope * upper - error * abs(upper)
+            )
             rounding = _EPSILON * (len(lower) + 4) * (np.abs(least).sum(axis=1) + np.abs(constant))
             result = constant + least.sum(axis=1) - rounding
         escapes = ((slope < error) & (upper == _FAR)) | ((slope > -error) & (lower == -_FAR))
         return np.where(escapes.any(axis=1) | ~np.isfinite(result), -np.inf, result)
 
     def minorants(
-        self, faces: Faces, multipliers: Floats, costs: Floats, error: Floats, unboxed: Indices = NO_ROWS
+        self,
+        faces: Faces,
+        multipliers: Floats,
+        costs: Floats,
+        error: Floats,
+        unboxed: Indices = NO_ROWS,
     ) -> tuple[Floats, Floats, Floats]:
         """Return (k, r, e) with ``costs @ x >= k + r @ x - e @ |x|`` at every feasible x.
 

@@ -38,7 +38,9 @@ class DaskTeam(Team):
             raise ImportError("Option 'client' needs Dask. Install pyomo_ulo[cluster].") from None
         self._owns_client = isinstance(client, str)
         if self._owns_client:
-            client = distributed.Client(client, set_as_default=False, timeout=min(10, budget.left() + 1))
+            client = distributed.Client(
+                client, set_as_default=False, timeout=min(10, budget.left() + 1)
+            )
         elif not isinstance(client, distributed.Client):
             raise ValueError(
                 f"Option 'client' takes a dask.distributed Client or an address, not {client!r}."

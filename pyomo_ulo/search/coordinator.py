@@ -59,7 +59,9 @@ class Report:
 class Worker:
     """Keeps one oracle, its working rows and its screen from task to task."""
 
-    def __init__(self, make_oracle: Callable[[Budget], Any], settings: Settings, budget: Budget) -> None:
+    def __init__(
+        self, make_oracle: Callable[[Budget], Any], settings: Settings, budget: Budget
+    ) -> None:
         self._oracle = make_oracle(budget)
         self._settings = replace(settings, iteration_limit=None)
         self._budget = budget
@@ -70,7 +72,11 @@ class Worker:
         self._oracle.close()
 
     def do(self, task: Task) -> Report:
-        run, search, pieces = Run(self._oracle, self._settings, self._budget), self._search, task.pieces
+        run, search, pieces = (
+            Run(self._oracle, self._settings, self._budget),
+            self._search,
+            task.pieces,
+        )
         run.settled[:] = True
         run.settled[pieces] = False
         run.raise_bounds(pieces, task.bounds)
@@ -130,16 +136,24 @@ class Team(ABC):
         """Run independent blocks of linear algebra in this process."""
         return map(function, items)
 
-    def settle(self, run: Run[Any], pieces: Indices, rows: RowGeneration, piece_work: float) -> None:
+    def settle(
+        self, run: Run[Any], pieces: Indices, rows: RowGeneration, piece_work: float
+    ) -> None:
         """Hand out the pieces in order. Those of a lost task are still open afterwards."""
         flying: deque[Any] = deque()
         limit, piece_work = run.settings.iteration_limit, max(piece_work, 1e-6)
         while not run.budget.exhausted():
             pieces = pieces[run.bounds[pieces] < run.threshold]
-            while pieces.size and len(flying) < self.slots and not (flying and run.iterations == limit):
+            while (
+                pieces.size
+                and len(flying) < self.slots
+                and not (flying and run.iterations == limit)
+            ):
                 run.begin_iteration()
                 # Batches shrink towards the end, so that the workers finish together.
-                size = max(1, min(int(self.task_work / piece_work), len(pieces) // (2 * self.slots)))
+                size = max(
+                    1, min(int(self.task_work / piece_work), len(pieces) // (2 * self.slots))
+                )
                 batch, pieces = pieces[:size], pieces[size:]
                 task = Task(batch, run.bounds[batch], run.point, rows.rows, self.is_remote)
                 flying.append(self.submit(task))

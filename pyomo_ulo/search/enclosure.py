@@ -48,6 +48,10 @@ def enclose(certifier: Certifier, batch: Splitting, columns: Indices) -> float:
     theta = float(np.max(spill / np.tile(unit, 2)))
     if theta < 0.99:
         reach += spill / (1 - theta) * (1 + 1e-12) + 1e-12 * size
-        certifier.lower[columns] = np.maximum(certifier.lower[columns], centre[columns] - reach[:count])
-        certifier.upper[columns] = np.minimum(certifier.upper[columns], centre[columns] + reach[count:])
+        certifier.lower[columns] = np.maximum(
+            certifier.lower[columns], centre[columns] - reach[:count]
+        )
+        certifier.upper[columns] = np.minimum(
+            certifier.upper[columns], centre[columns] + reach[count:]
+        )
     return theta

@@ -70,7 +70,9 @@ class Tuned:
     def _waiting(self, run: Run[TunedOracle]) -> Indices:
         """Return the open pieces, the best at the incumbent first: the paper's local search."""
         pieces = run.open_pieces()
-        return pieces if run.values is None else pieces[np.argsort(run.values[pieces], kind="stable")]
+        return (
+            pieces if run.values is None else pieces[np.argsort(run.values[pieces], kind="stable")]
+        )
 
     @cached_property
     def _relaxation(self) -> Relaxation | None:

@@ -44,6 +44,9 @@ class ULO(SolverBase):
     def __init__(self, **kwds: Any) -> None:
         super().__init__(name=kwds.pop("name", "ulo"))
         self.config = resolve(self.config, kwds)
+        from pyomo_ulo.solver import pipeline  # slow, so neither at import nor on the clock
+
+        self._run = pipeline.solve
 
     def available(self) -> Any:
         return Availability.FullLicense
@@ -62,9 +65,7 @@ class ULO(SolverBase):
 
     def _solve(self, model: Any, config: Any) -> tuple[Any, Report]:
         started, budget = datetime.datetime.now(datetime.UTC), Budget(config.time_limit)
-        from pyomo_ulo.solver import pipeline
-
-        report = pipeline.solve(model, config, budget)
+        report = self._run(model, config, budget)
         results = Results()
         results.termination_condition = _CONDITIONS[report.outcome.name]
         optimal = report.outcome.name == "OPTIMAL"

@@ -62,7 +62,10 @@ class LegacyULO(LegacySolverWrapper, ULO):
         config = resolve(self.config, defaults, dict(self.options), written, kwds)
         with ExitStack() as files:
             if logfile is not None:
-                config.tee = [*config.tee, files.enter_context(open(logfile, "w", encoding="utf-8"))]
+                config.tee = [
+                    *config.tee,
+                    files.enter_context(open(logfile, "w", encoding="utf-8")),
+                ]
             results, report = self._solve(model, config)
         legacy = _translate(results, report)
         if report.loader.get_number_of_solutions():
@@ -102,7 +105,10 @@ class LegacyULO(LegacySolverWrapper, ULO):
             model.solutions.solutions, model.solutions.index = [stored], 0
             return
         symbols = legacy._smap = SymbolMap()
-        for entries, section in ((variables, solution.variable), (constraints, solution.constraint)):
+        for entries, section in (
+            (variables, solution.variable),
+            (constraints, solution.constraint),
+        ):
             for component, entry in entries.values():
                 section[symbols.getSymbol(component, lambda c: c.name)] = entry
         legacy.solution.insert(solution)
@@ -132,7 +138,9 @@ def _translate(results: Any, report: Report) -> Any:
         structure = compiled.structure
         problem.number_of_objectives = int(structure.objective is not None)
         problem.number_of_variables = len(compiled.user_columns)
-        problem.number_of_constraints = len(set(map(id, compiled.sources)) - {id(structure.objective)})
+        problem.number_of_constraints = len(
+            set(map(id, compiled.sources)) - {id(structure.objective)}
+        )
     # Set past SolverResults' own __setattr__, which would try to write them to results files.
     legacy.__dict__.update(ulo=report.details, _smap=None, _smap_id=None)
     return legacy

@@ -91,7 +91,9 @@ class Log:
             stream.write(text + "\n")
             stream.flush()
 
-    def progress(self, record: Progress, sense: int, open_pieces: int, *, last: bool = False) -> None:
+    def progress(
+        self, record: Progress, sense: int, open_pieces: int, *, last: bool = False
+    ) -> None:
         incumbent = record.upper_bound if sense > 0 else record.lower_bound
         shown = self._shown
         if shown is None:

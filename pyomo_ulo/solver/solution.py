@@ -96,7 +96,9 @@ class PointLoader(Loader):
     def _variable_values(self) -> Any:
         compiled, structure = self._compiled, self._compiled.structure
         point = self._point.tolist()
-        values = ComponentMap((compiled.variables[k], point[k] + 0.0) for k in compiled.user_columns)
+        values = ComponentMap(
+            (compiled.variables[k], point[k] + 0.0) for k in compiled.user_columns
+        )
         if structure.disjunction is not None:
             chosen = compiled.problem.selection[[self._piece]].indices
             winners = {id(compiled.parts[k].source) for k in chosen}

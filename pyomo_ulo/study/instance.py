@@ -70,7 +70,9 @@ def affine(matrix: Any, variables: list[Any], constants: Floats | None = None) -
         entries = slice(rows.indptr[k], rows.indptr[k + 1])
         pairs = zip(rows.data[entries].tolist(), rows.indices[entries].tolist(), strict=True)
         terms = [value * variables[column] for value, column in pairs]
-        expressions.append(LinearExpression(terms + ([] if constants is None else [float(constants[k])])))
+        expressions.append(
+            LinearExpression(terms + ([] if constants is None else [float(constants[k])]))
+        )
     return expressions
 
 

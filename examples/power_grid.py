@@ -1,0 +1,47 @@
+"""Which line of a power network can be loaded most? Needs pyomo_ulo[pglib].
+
+Generators may be dispatched freely, and each demand may move within a band, but the network
+must stay within its ratings after the loss of any one line. Lines whose loss would
+split the network are neither lost nor asked about. The data is the IEEE 118-bus case of the
+IEEE PES Power Grid Library (PGLib-OPF, CC BY 4.0), in the DC approximation.
+"""
+
+import pyomo.environ as pyo
+
+from pyomo_ulo import maximum
+from pyomo_ulo.study.grid import read_network
+
+net, band = read_network("case118_ieee"), 0.3
+buses, lines, outages = range(len(net.demand)), range(len(net.rating)), net.outages.tolist()
+
+model = m = pyo.ConcreteModel()
+m.output = pyo.Var(buses, bounds=lambda m, b: (0, net.capacity[b]))
+m.demand = pyo.Var(
+    buses, bounds=lambda m, b: ((1 - band) * net.demand[b], (1 + band) * net.demand[b])
+)
+m.loading = pyo.Var(lines, bounds=(-1, 1))  # the flow over the line's rating
+m.balance = pyo.Constraint(expr=sum(m.output.values()) == sum(m.demand.values()))
+
+
+@m.Constraint(lines)
+def flow(m, line):
+    injected = sum(net.transfer[line, b] * (m.output[b] - m.demand[b]) for b in buses)
+    return net.rating[line] * m.loading[line] == injected
+
+
+@m.Constraint(lines, outages)
+def secure(m, line, lost):
+    share = net.shift[line, lost] * net.rating[lost] / net.rating[line]
+    if line == lost or share == 0:
+        return pyo.Constraint.Skip
+    return -1, m.loading[line] + share * m.loading[lost], 1
+
+
+m.objective = pyo.Objective(
+    expr=maximum({(line, sign): sign * m.loading[line] for line in outages for sign in (1, -1)}),
+    sense=pyo.maximize,
+)
+
+if __name__ == "__main__":
+    line, _ = pyo.SolverFactory("ulo").solve(m, tee=True).ulo.piece
+    print(f"The line between buses {net.ends[line]} reaches {pyo.value(m.objective):.1%}.")

@@ -1,0 +1,145 @@
+"""What ``pyomo ulo inspect``, ``bench`` and ``simulate`` do."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import sys
+from argparse import Namespace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from pyomo.common.collections import Bunch
+from pyomo.common.fileutils import import_file
+from pyomo.core import Model
+from pyomo.dataportal import DataPortal
+from tqdm import tqdm
+
+from pyomo_ulo.budget import Budget
+from pyomo_ulo.cli import SIMULATOR_OPTIONS
+from pyomo_ulo.solver import pipeline
+from pyomo_ulo.solver.interface import ULO
+from pyomo_ulo.solver.log import describe, table
+from pyomo_ulo.solver.options import parse
+from pyomo_ulo.study import benchmark, figures, parallel, simulator, suites
+from pyomo_ulo.study.poplp import poplp
+from pyomo_ulo.study.protocol import run_protocol
+from pyomo_ulo.study.tables import markdown, write_csv
+
+
+def inspect(arguments: Namespace) -> None:
+    config = ULO(**parse(arguments.solver_options)).config
+    model = _load(arguments.model, arguments.data, arguments.model_name)
+    compiled, selection = pipeline.read(model, config, Budget())
+    caveat = "" if selection.proves else " (local: it will prove no bound)"
+    print(f"{arguments.model}:")
+    print(table([*describe(compiled), ("subsolver", selection.name + caveat)]))
+
+
+def _load(path: Path, data: list[Path], name: str | None) -> Any:
+    """Find the model in a file by the rules of ``pyomo solve``."""
+    for file in (path, *data):
+        if not file.is_file():
+            raise ValueError(f"There is no file '{file}'.")
+    members = vars(import_file(str(path), clear_cache=True))
+    models = {key: value for key, value in members.items() if isinstance(value, Model)}
+    distinct = {id(model): model for model in models.values()}
+    if "pyomo_create_model" in members:
+        model = members["pyomo_create_model"](Bunch(), Bunch())
+    elif name is None and len(distinct) == 1:
+        (model,) = distinct.values()
+    elif (model := models.get(name or "model")) is None:
+        listed = f"choose one of {', '.join(models)} with --model-name" if models else "it has none"
+        raise ValueError(f"No Pyomo model could be picked from '{path}': {listed}.")
+    if model.is_constructed():
+        return model
+    portal = DataPortal(model=model)
+    for file in data:
+        portal.load(filename=str(file))
+    return model.create_instance(portal)
+
+
+def bench(arguments: Namespace) -> None:
+    quick, folder = arguments.quick, _folder(arguments.output)
+    for suite in arguments.suites or ["published"]:
+        print(f"\n## {suite}\n", flush=True)
+        if suite == "protocol":
+            _protocol(arguments, folder or Path())
+            continue
+        if suite == "parallel":
+            rows, overhead = parallel.measure(quick=quick)
+            footer = markdown(overhead)
+        else:
+            cases = suites.cases(suite, quick=quick, seeds=arguments.seeds, mps=arguments.mps)
+            if not (cases := [case for case in cases if arguments.only in case.name]):
+                raise ValueError(f"No instance of '{suite}' has '{arguments.only}' in its name.")
+            limit = (arguments.time_limit or 60) if arguments.compare else None
+            rows = benchmark.measure_all(cases, 0.2 if quick else arguments.sample, limit)
+            footer = benchmark.summary(rows)
+        print(f"{markdown(rows)}\n\n{footer}", flush=True)
+        if folder is not None:
+            write_csv(rows, folder / f"{suite}.csv")
+
+
+def _protocol(arguments: Namespace, folder: Path) -> None:
+    sizes: dict[str, Any] = {"pieces": 60, "rows": 1000} if arguments.quick else {}
+    instance = poplp(arguments.instance, arguments.zeta, omega=arguments.omega, **sizes)
+    repeats = (3 if arguments.quick else 15) if arguments.repeats is None else arguments.repeats
+    if repeats < 1 or arguments.permutations < 1:
+        raise ValueError("The protocol needs at least one repeat and one permutation.")
+    curves = run_protocol(
+        instance.model(),
+        repeats=repeats,
+        permutations=arguments.permutations,
+        time_limit=arguments.time_limit or 240,
+        seed=arguments.seed,
+    )
+    written = [folder / "protocol.csv"]
+    write_csv(curves.rows(), written[0])
+    if _can_draw():
+        title = "POPLP {}, n = {}, m = {}".format(instance.name, *instance.shape)
+        written += figures.protocol_figures(curves, title, folder)
+    print(f"The optimum is {curves.optimum:.9g}. Wrote {', '.join(map(str, written))}.")
+
+
+def simulate(arguments: Namespace) -> None:
+    given = {
+        name: list(itertools.chain(*values))
+        for name in SIMULATOR_OPTIONS
+        if (values := getattr(arguments, name))
+    }
+    swept = [name for name, values in given.items() if len(values) > 1]
+    grid = [
+        simulator.Parameters(**dict(zip(given, values, strict=True)))
+        for values in itertools.product(*given.values())
+    ]
+    counts = {"instances": arguments.instances, "starts": arguments.starts, "seed": arguments.seed}
+    folder = _folder(arguments.output)
+    results = [simulator.simulate(each, **counts) for each in tqdm(grid, disable=None, leave=False)]
+    shown = dict.fromkeys(
+        [*swept, "theta_bar", "upsilon", "edge_density", "cost_ratio", "iterations", "active_union"]
+    )
+    rows = [{name: result[name] for name in shown} for result in results]
+    print(
+        json.dumps(results if swept else results[0], indent=2) if arguments.json else markdown(rows)
+    )
+    if folder is not None or swept:
+        written = [(folder or Path()) / "simulation.csv"]
+        write_csv(rows, written[0])
+        if swept and _can_draw():
+            written += figures.sweep_figures(results, swept, folder or Path())
+        print(f"Wrote {', '.join(map(str, written))}.", file=sys.stderr)
+
+
+def _folder(path: Path | None) -> Path | None:
+    if path is not None:
+        path.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+def _can_draw() -> bool:
+    if find_spec("matplotlib") is None:
+        print("No figures were drawn: install pyomo_ulo[plot] for them.", file=sys.stderr)
+        return False
+    return True

@@ -1,0 +1,80 @@
+"""The benchmark of threads and of Dask workers."""
+
+from __future__ import annotations
+
+import pickle
+import statistics
+import time
+from collections import deque
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pyomo_ulo.budget import Budget
+from pyomo_ulo.search.cluster import DaskTeam
+from pyomo_ulo.search.coordinator import POLL, Task, Worker
+from pyomo_ulo.search.run import Settings
+from pyomo_ulo.solver.interface import ULO
+from pyomo_ulo.solver.pipeline import read
+from pyomo_ulo.study.benchmark import timed_solve, warm_up
+from pyomo_ulo.study.conic import quadratic_rows
+from pyomo_ulo.study.poplp import poplp
+
+
+def measure(*, quick: bool) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+    """Return the times with one and with two threads or workers, and what a task costs."""
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError:
+        raise ImportError("The suite 'parallel' needs Dask. Install pyomo_ulo[cluster].") from None
+    warm_up()
+    hard = (poplp("easy", 1, pieces=40, rows=400) if quick else poplp("hard", 0.1)).model()
+    costly = quadratic_rows(0, size=(10, 100, 6) if quick else (200, 1000, 50))
+    repeats = 1 if quick else 3
+
+    def median(model: Any, **options: Any) -> float:
+        return statistics.median(timed_solve(model, **options)[0] for _ in range(repeats))
+
+    times = {
+        (name, "threads"): [median(model, threads=count) for count in (1, 2)]
+        for name, model in (("hard 0.1", hard), ("quadratic rows", costly))
+    }
+    on_dask = times["quadratic rows", "Dask workers"] = []
+    for count in (1, 2):
+        with (
+            LocalCluster(n_workers=count, threads_per_worker=1, dashboard_address=None) as cluster,
+            Client(cluster) as client,
+        ):
+            client.run(warm_up)
+            on_dask.append(median(costly, client=client))
+            overhead = _overhead(costly, client)
+    rows = [
+        {"instance": name, "on": kind, "one, s": one, "two, s": two, "speed-up": one / two}
+        for (name, kind), (one, two) in times.items()
+    ]
+    return rows, [overhead]
+
+
+def _overhead(model: Any, client: Any) -> dict[str, Any]:
+    """Time tasks that have nothing to do, and weigh a real one."""
+    compiled, selection = read(model, ULO().config, Budget())
+    make_oracle = partial(selection.oracle, compiled.problem)
+    size = len(pickle.dumps(make_oracle))
+    task = Task(np.arange(8), np.full(8, -np.inf), None, np.arange(0), True)
+    report = Worker(make_oracle, Settings(), Budget()).do(task)
+    task = Task(report.pieces, np.full(8, np.inf), report.point, report.new_rows, True)
+    team = DaskTeam(client, make_oracle, Settings(), Budget(), serial=False)
+    trips = []
+    for _ in range(40):
+        start, flying = time.perf_counter(), deque([team.submit(task)])
+        while flying:
+            team.collect(flying, POLL)
+        trips.append(time.perf_counter() - start)
+    team.close()
+    return {
+        "round trip of a task, ms": 1e3 * statistics.median(trips),
+        "problem, bytes a worker": size,
+        "task, bytes": len(pickle.dumps(task)),
+        "report, bytes": len(pickle.dumps(report)),
+    }

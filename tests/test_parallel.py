@@ -1,0 +1,135 @@
+import os
+import threading
+import time
+
+import pyomo.environ as pyo
+import pytest
+from pyomo.gdp import Disjunction
+from support import close_to, solve, status
+
+from pyomo_ulo.search import cluster, coordinator
+from pyomo_ulo.solver import pipeline
+from pyomo_ulo.study.conic import quadratic_rows
+from pyomo_ulo.study.poplp import poplp
+
+
+@pytest.fixture(scope="module")
+def model():
+    return quadratic_rows(1, size=(60, 80, 10))
+
+
+@pytest.fixture(scope="module")
+def minima(model):
+    return solve(model, algorithm="enumerate").ulo.piece_bounds
+
+
+def check(results, minima, expected="optimal"):
+    optimum = min(minima.values())
+    assert status(results) == expected
+    assert results.problem.lower_bound <= optimum + 1e-6 <= results.problem.upper_bound + 2e-6
+    assert all(results.ulo.piece_bounds[k] <= minima[k] + 1e-6 for k in minima)
+    if expected == "optimal":
+        assert results.problem.upper_bound == close_to(optimum)
+
+
+@pytest.fixture
+def tasks(monkeypatch):
+    """The names of the threads that do tasks, on a machine of any size."""
+    names, do = [], coordinator.Worker.do
+    monkeypatch.setattr(pipeline, "_cores", lambda: 4)
+    monkeypatch.setattr(
+        coordinator.Worker, "do", lambda *a: names.append(threading.get_ident()) or do(*a)
+    )
+    return names
+
+
+def test_threads_give_the_serial_optimum_and_one_run(model, minima, tasks):
+    running = threading.active_count()
+    first, second = (solve(model, threads=3) for _ in range(2))
+    check(first, minima)
+    assert first.ulo.piece_bounds == second.ulo.piece_bounds
+    assert len(set(tasks)) >= 3
+    assert threading.active_count() == running
+
+
+def test_threads_and_limits(model, minima, tasks):
+    results = solve(model, threads=2, iteration_limit=9)
+    check(results, minima, "maxIterations")
+    assert results.ulo.iterations == 9
+    assert tasks
+
+
+def test_threads_do_not_change_screening(tasks):
+    model = poplp("easy", 1, pieces=300, rows=1000).model()
+    one, two = (solve(model, threads=count).ulo.piece_bounds for count in (1, 2))
+    assert one == two
+
+
+def test_small_models_and_pyomo_subsolvers_stay_serial(tasks):
+    solve(quadratic_rows(0, size=(4, 10, 3)), threads=2)
+    solve(poplp("easy", 1, pieces=15, rows=40).model(), threads=2, subsolver="appsi_highs")
+    assert tasks == []
+
+
+@pytest.fixture
+def client():
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with distributed.LocalCluster(**options) as local, distributed.Client(local) as client:
+        yield client
+
+
+def eventually_clean(client):
+    def held(dask_worker):
+        return len(dask_worker.data) + len(cluster._residences)
+
+    for _ in range(100):
+        if not any(client.run(held).values()):
+            return True
+        time.sleep(0.1)
+    return False
+
+
+def test_dask(client, model, minima):
+    check(solve(model, client=client), minima)
+    assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+    check(solve(model, client=client.scheduler.address), minima)
+    check(solve(model, client=client, iteration_limit=3), minima, "maxIterations")
+    check(solve(model, client=client, callback=lambda p: p.iteration > 1), minima, "userInterrupt")
+    assert eventually_clean(client)
+
+    linear = poplp("easy", 1, pieces=200, rows=500).model()
+    assert solve(linear, client=client).problem.upper_bound == close_to(
+        solve(linear).problem.upper_bound
+    )
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var()
+    m.choice, m.objective = (
+        Disjunction(expr=[[m.x >= 1], [m.x >= 0], [m.x <= 5]]),
+        pyo.Objective(expr=m.x),
+    )
+    assert status(solve(m, client=client, subsolver="appsi_highs")) == "unbounded"
+
+
+def test_a_worker_killed_in_mid_solve(client, model, minima, monkeypatch):
+    victim, submit, submitted = (
+        next(iter(client.run(os.getpid).values())),
+        cluster.DaskTeam.submit,
+        [],
+    )
+
+    def submit_and_kill(team, task):
+        submitted.append(submit(team, task))
+        if len(submitted) == 4:
+            os.kill(victim, 9)
+        return submitted[-1]
+
+    monkeypatch.setattr(cluster.DaskTeam, "submit", submit_and_kill)
+    check(solve(model, client=client), minima)
+    assert len(submitted) > 4
+    assert victim not in client.run(os.getpid).values()

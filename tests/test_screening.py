@@ -1,0 +1,134 @@
+"""Every screened bound against the piece's exact minimum."""
+
+import math
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from scipy import sparse
+from support import Linear, close_to, solve, status
+
+from pyomo_ulo import ULO, minimum, norm
+from pyomo_ulo.budget import Budget
+from pyomo_ulo.oracles.protocol import Relaxation
+from pyomo_ulo.search.certificate import Certifier, Faces
+from pyomo_ulo.search.region import Region
+from pyomo_ulo.search.run import Run, Settings
+from pyomo_ulo.search.screening import Screen
+from pyomo_ulo.solver.pipeline import read
+from pyomo_ulo.study import families, rivals
+from pyomo_ulo.study.poplp import poplp
+
+
+def screened_bounds(model, rounds=12):
+    """Screen with no incumbent, so that every bound is pushed as far as it will go."""
+    compiled, selection = read(model, ULO().config, Budget())
+    oracle = selection.oracle(compiled.problem, Budget())
+    run = Run(oracle, Settings(), Budget())
+    answer = oracle.solve(0, run.all_rows)
+    screen = Screen(oracle.relaxation(), answer, run.all_rows)
+    screen.share(run, answer, run.all_rows)
+    for _ in range(rounds):
+        screen.round(run, run.open_pieces())
+    return run.bounds
+
+
+def free(data, _):
+    return replace(data, lower=data.lower - np.inf, upper=data.upper + np.inf)
+
+
+def badly_scaled(data, rng):
+    rows, columns = (
+        10 ** rng.uniform(-6, 6, len(data.matrix)),
+        10 ** rng.uniform(-3, 3, len(data.shared)),
+    )
+    table = np.append(columns, 1)
+    return Linear(
+        data.shared * columns, data.pieces * table, data.worst * table, data.matrix * columns * rows[:, None],
+        data.row_lower * rows, data.row_upper * rows, data.lower / columns, data.upper / columns, data.integer,
+    )  # fmt: skip
+
+
+def near_ties(data, rng):
+    return replace(data, pieces=data.pieces[0] + 1e-7 * rng.normal(size=data.pieces.shape))
+
+
+def with_equations(data, _):
+    lower, upper = data.row_lower.copy(), data.row_upper.copy()
+    lower[:2] = upper[:2] = np.where(np.isfinite(upper), upper - 0.5, lower + 0.5)[:2]
+    lower[2:] -= 3
+    upper[2:] += 3
+    return replace(data, row_lower=lower, row_upper=upper)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("change", [free, near_ties, with_equations, None])
+@pytest.mark.parametrize("rescaled", [False, True])
+def test_bounds_are_valid_and_tight(seed, change, rescaled):
+    rng = np.random.default_rng(seed)
+    data = Linear.random(seed, tame=True, n=12, m=120, d=7)
+    data = change(data, rng) if change else data
+    minima = data.piece_minima()
+    bounds = screened_bounds((badly_scaled(data, rng) if rescaled else data).model())
+    assert np.all(bounds <= minima + 1e-9)
+    assert np.median(minima - bounds) < (0.5 if rescaled else 0.1)
+
+
+def test_cones():
+    rng = np.random.default_rng(0)
+    costs = rng.normal(size=(10, 5))
+    for row in (lambda x: norm(x) <= 2, lambda x: sum(v**2 for v in x.values()) <= 4):
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(range(5))
+        m.ball = pyo.Constraint(expr=row(m.x))
+        m.objective = pyo.Objective(expr=minimum(costs @ np.array(list(m.x.values()))))
+        slack = -2 * np.linalg.norm(costs, axis=1) - screened_bounds(m)
+        assert slack.min() >= 0
+        assert slack.max() < 0.05
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_rounding_never_raises_a_bound(seed):
+    """Multipliers of 1e12 that nearly cancel, against the same bound in exact arithmetic."""
+    rng = np.random.default_rng(seed)
+    half = rng.normal(size=(4, 3))
+    matrix, limits = np.vstack([half, -half]), np.append(half.sum(axis=1), -half.sum(axis=1))
+    box = np.zeros(3), np.full(3, 2.0)
+    relaxation = Relaxation(
+        None, *box, sparse.csr_array(matrix), np.full(8, -np.inf), limits, 8, []
+    )
+    region = Region(relaxation)
+    faces = Faces(region, np.flatnonzero(region.is_lazy))
+    dual, cost = np.tile(1e12 * rng.random(4), 2) + rng.random(8), rng.normal(size=3)
+    bound = Certifier(region).bounds(faces, dual[None], cost[None], np.zeros((1, 3)))[0]
+    exact = np.vectorize(Fraction, otypes=[object])
+    slope = exact(cost) + exact(dual) @ exact(matrix)
+    assert -math.inf < bound <= sum(min(0, 2 * s) for s in slope) - exact(dual) @ exact(limits)
+
+
+SIZE = 120, 600, 15
+
+
+@pytest.mark.parametrize("omega", [0, 0.5])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda omega: families.polytope(1, omega, boxed=True, size=SIZE),
+        lambda omega: families.polytope(1, omega, boxed=False, size=SIZE),
+        lambda omega: families.difference_of_maxima(1, omega, size=SIZE),
+        lambda omega: families.packing(1, omega, size=SIZE),
+        lambda omega: poplp("easy", 1, omega=omega, pieces=60, rows=300, degenerate=True),
+    ],
+)
+def test_auto_prunes_most_pieces_and_none_wrongly(build, omega):
+    instance = build(omega)
+    lp = rivals.PlainLP(instance)
+    minima = np.array([lp.piece(k) for k in range(instance.shape[0])])
+    results = solve(instance.model(), threads=1)
+    assert (status(results), results.problem.upper_bound) == ("optimal", close_to(minima.min()))
+    assert np.all(
+        np.array(list(results.ulo.piece_bounds.values())) <= minima + 1e-8 * np.abs(minima) + 1e-8
+    )
+    assert results.ulo.iterations < len(minima) / 2
