@@ -91,7 +91,7 @@ def linear_minimum(cost, matrix, row_lower, row_upper, lower, upper, integer=Non
 
 @dataclass
 class Linear:
-    """Minimise ``shared @ x + max(upper pieces) + min(pieces)``; a table's last column is constant."""
+    """Minimise ``shared @ x + max(worst) + min(pieces)``; tables end in a constant column."""
 
     shared: np.ndarray
     pieces: np.ndarray

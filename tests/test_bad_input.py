@@ -15,6 +15,7 @@ def m():
     m = pyo.ConcreteModel()
     m.x = pyo.Var([1, 2], bounds=(-1, 1))
     m.unset = pyo.Param(mutable=True)
+    m.unset(exception=False)  # the first look at a Param changes how Pyomo prints it
     m.zero = pyo.Param(mutable=True, initialize=0)
     m.loose = pyo.Var()
     m.loose.fix()

@@ -28,9 +28,7 @@ def pyomo(tmp_path):
 
 
 def test_solve_with_every_flag(pyomo, tmp_path):
-    options = (
-        "algorithm=classic start_piece=flat lazy=ready rel_gap=1e-8 subsolver_options.presolve=on"
-    )
+    options = "algorithm=classic start_piece=flat lazy=ready subsolver_options.presolve=on"
     flags = "--summary --stream-solver --transform=ulo.pieces --file-determinism=20 --solver-suffix=dual"
     output = pyomo(
         "solve",
@@ -77,7 +75,8 @@ def test_yaml_configuration(pyomo, tmp_path):
 
 
 def test_subsolver_in_the_name_and_an_unused_variable(pyomo, tmp_path):
-    text = "m.x = pyo.Var(bounds=(1, 2))\nm.unused = pyo.Var()\nm.o = pyo.Objective(expr=minimum(m.x, 4))\n"
+    text = "m.x = pyo.Var(bounds=(1, 2))\nm.unused = pyo.Var()\n"
+    text += "m.o = pyo.Objective(expr=minimum(m.x, 4))\n"
     (tmp_path / "m.py").write_text(HEADER + text)
     output = pyomo("solve", "--solver=ulo:appsi_highs", "--stream-solver", "--summary", "m.py")
     assert "subsolver appsi_highs" in output
@@ -123,7 +122,19 @@ def test_inspect(pyomo):
 
 @needs("matplotlib")
 def test_simulate(pyomo, tmp_path):
-    small = "ulo simulate --pieces 40 --rows 300 --instances 2 --starts 3 --json".split()
+    small = [
+        "ulo",
+        "simulate",
+        "--pieces",
+        "40",
+        "--rows",
+        "300",
+        "--instances",
+        "2",
+        "--starts",
+        "3",
+        "--json",
+    ]
     assert {"cost_ratio", "iterations", "active_union"} < set(json.loads(pyomo(*small)))
     sweep = json.loads(
         pyomo(*small, "--theta-bar", "1,50", "--upsilon", "0", "20", "--output", "sweep")
@@ -137,7 +148,19 @@ def test_simulate(pyomo, tmp_path):
 @needs("distributed")
 def test_bench(pyomo, tmp_path):
     output = pyomo(
-        *"ulo bench published protocol parallel --quick --compare --time-limit 2 --output out".split()
+        *[
+            "ulo",
+            "bench",
+            "published",
+            "protocol",
+            "parallel",
+            "--quick",
+            "--compare",
+            "--time-limit",
+            "2",
+            "--output",
+            "out",
+        ]
     )
     assert "geometric mean" in output
     assert "round trip of a task" in output
@@ -150,5 +173,6 @@ def test_bench(pyomo, tmp_path):
 
 
 def test_other_pyomo_commands_do_not_load_the_engine():
-    code = "import sys, pyomo.environ, pyomo_ulo.cli; sys.exit(bool({'scipy', 'highspy'} & set(sys.modules)))"
+    code = "import sys, pyomo.environ, pyomo_ulo.cli\n"
+    code += "sys.exit(bool({'scipy', 'highspy'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -22,7 +22,7 @@ def their_tests():
     ):
         for name, method in vars(case).items():
             if name.startswith("test_") and name.endswith("_highs"):
-                function = inspect.unwrap(method)
+                function = method.place_as
                 reason = EXCUSED.get(function.__name__)
                 marks = pytest.mark.xfail(reason=reason, strict=True) if reason else ()
                 yield pytest.param(

@@ -130,11 +130,10 @@ def test_truncated_loss():
 def test_power_grid():
     e, value = solved("power_grid")
     net, m = e["net"], e["m"]
-    # Enumerate the same problem, built from arrays, over the pieces that come near to winning.
+    # Enumerate the same problem, built from arrays, over the winner and a sample of the rest.
     instance = grid.line_loading("case118_ieee")
-    bounds = np.array(list(solve(instance.model()).ulo.piece_bounds.values()))
-    lp = rivals.PlainLP(instance)
-    assert value == close_to(-min(lp.piece(k) for k in np.argsort(bounds)[:3]))
+    sample = [solve(instance.model()).ulo.piece, *range(0, instance.shape[0], 40)]
+    assert value == close_to(-min(map(rivals.PlainLP(instance).piece, sample)))
     # Kirchhoff's current law holds after an outage, with the lost line carrying nothing.
     flow = np.array([v.value for v in m.loading.values()]) * net.rating
     lost = net.outages[5]

@@ -14,7 +14,7 @@ from pyomo_ulo import StructureError, maximum, minimum, norm
 def m():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(["a", "b", "c"], initialize={"a": 30, "b": -40, "c": 0})
-    m.y = pyo.Var([1, 2], [7, 8], initialize=lambda m, i, j: 10 * i + j)
+    m.y = pyo.Var([1, 2], [7, 8], initialize={(1, 7): 17, (1, 8): 18, (2, 7): 27, (2, 8): 28})
     return m
 
 

@@ -77,8 +77,8 @@ def test_legacy_results(tmp_path):
     assert results.ulo.piece == DATA.piece_minima().argmin()
     model.solutions.load_from(results)
     assert pyo.value(model.objective) == close_to(-OPTIMUM) == results.problem.lower_bound
-    assert pickle.loads(pickle.dumps(results)).ulo.piece == results.ulo.piece
     results = solve(model)
+    assert pickle.loads(pickle.dumps(results)).ulo.piece_bounds == results.ulo.piece_bounds
     model.solutions.store_to(results)
     assert results.solution[0].variable["x[0]"]["Value"] == model.x[0].value
     assert "The optimum is proven" in (tmp_path / "log").read_text()

@@ -113,7 +113,8 @@ def test_dask(client, model, minima):
         Disjunction(expr=[[m.x >= 1], [m.x >= 0], [m.x <= 5]]),
         pyo.Objective(expr=m.x),
     )
-    assert status(solve(m, client=client, subsolver="appsi_highs")) == "unbounded"
+    results = solve(m, client=client, subsolver="appsi_highs")
+    assert status(results) == "unbounded", results.ulo.message
 
 
 def test_a_worker_killed_in_mid_solve(client, model, minima, monkeypatch):

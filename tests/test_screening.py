@@ -8,6 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, milp
 from support import Linear, close_to, solve, status
 
 from pyomo_ulo import ULO, minimum, norm
@@ -46,9 +47,16 @@ def badly_scaled(data, rng):
     )
     table = np.append(columns, 1)
     return Linear(
-        data.shared * columns, data.pieces * table, data.worst * table, data.matrix * columns * rows[:, None],
-        data.row_lower * rows, data.row_upper * rows, data.lower / columns, data.upper / columns, data.integer,
-    )  # fmt: skip
+        data.shared * columns,
+        data.pieces * table,
+        data.worst * table,
+        data.matrix * columns * rows[:, None],
+        data.row_lower * rows,
+        data.row_upper * rows,
+        data.lower / columns,
+        data.upper / columns,
+        data.integer,
+    )
 
 
 def near_ties(data, rng):
@@ -57,9 +65,9 @@ def near_ties(data, rng):
 
 def with_equations(data, _):
     lower, upper = data.row_lower.copy(), data.row_upper.copy()
-    lower[:2] = upper[:2] = np.where(np.isfinite(upper), upper - 0.5, lower + 0.5)[:2]
-    lower[2:] -= 3
-    upper[2:] += 3
+    rows, box = LinearConstraint(data.matrix, lower, upper), Bounds(data.lower, data.upper)
+    inside = sum(milp(sign * data.shared, constraints=rows, bounds=box).x for sign in (1, -1)) / 2
+    lower[:2] = upper[:2] = data.matrix[:2] @ inside
     return replace(data, row_lower=lower, row_upper=upper)
 
 

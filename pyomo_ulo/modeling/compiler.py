@@ -274,7 +274,8 @@ class _Compiler:
     def _select(self, parts: list[Part]) -> tuple[list[Hashable], sparse.csr_array]:
         """Return the pieces' labels, and which parts each is made of."""
         index = {part: k for k, part in enumerate(parts)}
-        labels, members, starts = [], [], [0]
+        labels: list[Hashable] = []
+        members, starts = [], [0]
         for label, chosen in self._structure.pieces():
             if not len(labels) % 1024:
                 self._reader.budget.check()

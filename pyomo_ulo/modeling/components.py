@@ -54,8 +54,7 @@ def active_disjunction(model: Any) -> Any:
             f"The model has several active Disjunctions ({_names(disjunctions)}), and ulo takes "
             "one. Apply the transformation 'gdp.bigm' to the others first."
         )
-    disjunction = disjunctions[0] if disjunctions else None
-    members = {id(d) for d in disjunction.disjuncts} if disjunctions else set()
+    members = {id(d) for disjunction in disjunctions for d in disjunction.disjuncts}
     for disjunct in model.component_data_objects(Disjunct, active=True):
         if id(disjunct) not in members:
             raise StructureError(
@@ -63,7 +62,7 @@ def active_disjunction(model: Any) -> Any:
                 "deactivate it."
             )
         _refuse_others(disjunct, _UNDERSTOOD - {Objective})
-    return disjunction
+    return disjunctions[0] if disjunctions else None
 
 
 def _refuse_others(model: Any, understood: set[type]) -> None:
@@ -119,7 +118,11 @@ def _resolve(model: Any, item: Any) -> list[Any]:
             found = model.find_component(item)
             if found is None:
                 found = model.model().find_component(item)
-        except (OSError, ValueError):  # what Pyomo's parser raises for a malformed name
+        except (
+            AssertionError,
+            OSError,
+            ValueError,
+        ):  # what Pyomo's parser raises for a malformed name
             found = None
     ctype = getattr(found, "ctype", None)
     if ctype not in (Constraint, Block) or found.model() is not model.model():
@@ -127,9 +130,7 @@ def _resolve(model: Any, item: Any) -> list[Any]:
         names = [c.name for c in model.component_objects(Constraint)]
         nearest = difflib.get_close_matches(name, names, n=1, cutoff=0)
         hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
-        raise ValueError(
-            f"Option 'lazy' names '{name}', which is no constraint of the model.{hint}"
-        )
+        raise ValueError(f"Option 'lazy' names '{name}', which is no constraint here.{hint}")
     members = list(found.values()) if found.is_indexed() else [found]
     if ctype is Constraint:
         return members

@@ -142,7 +142,8 @@ class Shapes:
         if isinstance(node, SumExpression):
             return degree | flags
         if isinstance(node, (MinExpression, MaxExpression)):
-            return KINKED if degree == CONSTANT else GENERAL | KINKED | EXTREMUM
+            # An empty one is no constant, so that the splitter meets it and refuses it.
+            return KINKED if shapes and degree == CONSTANT else GENERAL | KINKED | EXTREMUM
         if (terms := self.summands(node)) is not None:
             return self.of(terms[0][1])
         if degree == CONSTANT:

@@ -108,6 +108,11 @@ class Splitter:
             if summands is not None:
                 for inner, arg in summands:
                     add(factor * inner, arg)
+            elif not node.nargs():
+                raise StructureError(
+                    f"'{source.name}' has an empty minimum or maximum; it needs at least one "
+                    "member."
+                )
             elif weight := finite(factor, source):
                 kinks.append(Kink(factor, node, 1 if weight > 0 else -1))
             elif self._shapes.degree(node) != CONSTANT:
@@ -182,7 +187,6 @@ class Splitter:
         factor = kink.factor
         key = id(kink.node), factor if factor.__class__ in native_types else ("id", id(factor))
         if key not in self._choices:
-            self._check_not_empty(kink, source)
             choice = Choice(source, kink.labels(), [])
             for branch in kink.branches():
                 named = getattr(branch[1], "is_named_expression_type", bool)()
@@ -197,7 +201,6 @@ class Splitter:
         if key in self._existing:
             return kink.sign * kink.factor, self._existing[key]
         if key not in self._epigraphs:
-            self._check_not_empty(kink, source)
             epigraph = self._epigraphs[key] = Epigraph(kink.node, kink.sign, self._new_variable())
             unit = Kink(kink.sign, kink.node, kink.sign)
             for branch in [(1, kink.node)] if kink.is_norm else unit.branches():
@@ -205,13 +208,6 @@ class Splitter:
                 self._queue.append((self.constrain, (row, epigraph, epigraph.rows)))
         self._epigraphs[key].users[user] = None
         return kink.sign * kink.factor, self._epigraphs[key].variable
-
-    @staticmethod
-    def _check_not_empty(kink: Kink, source: Any) -> None:
-        if not kink.node.nargs():
-            raise StructureError(
-                f"'{source.name}' has an empty minimum or maximum; it needs at least one member."
-            )
 
     def _parents_first(self, roots: list[Any]) -> list[tuple[Any, list[Term] | None]]:
         """List the kinked nodes below the roots, each after all that use it, left to right."""

@@ -45,6 +45,7 @@ class CheckedOracle:
         self.row_size = (lazy.linear.nnz + lazy.factor.nnz) / max(1, self.row_count)
         self.shared_domain = problem.shared_domain
         self.convex = not (problem.is_integer or problem.is_general)
+        self._boxed = np.isfinite(problem.upper - problem.lower).all()
         self._make_subsolver = make_subsolver
         self._budget = budget
         self._proves = proves
@@ -70,12 +71,14 @@ class CheckedOracle:
             return Answer(Status.INFEASIBLE, math.inf)
         request = Request(self.problem.piece(piece), rows, cutoff, resume, duals)
         answer = self._attempt(request, careful=False)
-        if answer.status is Status.FAILED:
+        # "Unbounded" ends the run and has no point to check, so it too needs a second opinion.
+        final = answer.status is Status.UNBOUNDED and len(rows) == self.row_count
+        if answer.status is Status.FAILED or final:
             first = answer
             self.close()
             answer = self._attempt(request, careful=True)
             self.close()
-            if answer.status is Status.FAILED and answer.point is None:
+            if answer.status is first.status is Status.FAILED and answer.point is None:
                 answer = replace(first, message=answer.message)
         if not self._proves:
             answer.bound = -math.inf
@@ -122,7 +125,9 @@ class CheckedOracle:
                 return Answer(Status.STOPPED if stopped else Status.FAILED, message=probe.message)
             elif answer.status is Status.INFEASIBLE:
                 return Answer(Status.FAILED, message="it called a feasible subproblem infeasible")
-        attained = self._attained[request.piece.index]
+        if answer.status is Status.UNBOUNDED and everything and self._boxed:
+            return Answer(Status.FAILED, message="it called a bounded subproblem unbounded")
+        attained = float(self._attained[request.piece.index])
         if self._proves and _exceeds(answer.bound, attained):
             return Answer(Status.FAILED, message="its bound is above a known feasible value")
         return answer

@@ -61,10 +61,12 @@ class ClarabelSubsolver(Subsolver):
         work = 3e-3 + (solution.iterations + 2) * (1e-7 * matrix.nnz + 8e-10 * density)
         answer = Answer(_STATUS.get(status, Status.FAILED), work=work)
         answer.message = f"Clarabel ended with '{status}'"
-        if status == "AlmostDualInfeasible" and len(request.rows) < problem.lazy_count:
-            answer.status = Status.UNBOUNDED  # which only asks for more rows
         if answer.status is Status.UNBOUNDED:
             answer.ray = np.array(solution.x[:width])
+        elif answer.status is Status.FAILED and len(request.rows) < problem.lazy_count:
+            # A lower model on the edge of unboundedness defeats it; more rows are the cure.
+            if self.careful or status == "AlmostDualInfeasible":
+                answer.status = Status.UNBOUNDED
         elif answer.status is Status.SOLVED:
             answer.point = np.array(solution.x[:width])
             least = min(solution.obj_val, solution.obj_val_dual)
@@ -98,7 +100,7 @@ def _squares(piece: Piece, width: int) -> tuple[sparse.csr_array, Floats, float]
     height = len(piece.offset)
     if height <= 2 * width or piece.factor.nnz < 0.25 * height * width:
         return piece.factor, piece.offset, 0.0
-    triangle = np.linalg.qr(np.column_stack([piece.factor.toarray(), piece.offset]), mode="r")
+    triangle: Any = np.linalg.qr(np.column_stack([piece.factor.toarray(), piece.offset]), mode="r")
     return sparse.csr_array(triangle[:-1, :-1]), triangle[:-1, -1], float(triangle[-1, -1] ** 2)
 
 
@@ -114,7 +116,7 @@ class _ConicForm:
         self._count = len(low)
         self._curved: list[Cone] = []
         for rows, end in zip(blocks, self._ends, strict=True):
-            for k in np.flatnonzero(rows.functions.curved):
+            for k in np.flatnonzero(rows.functions.curved).tolist():
                 self._curved.append(replace(cone(rows, k), row=end - len(rows) + k))
         high[[each.row for each in self._curved]] = math.inf
         equal = low == high

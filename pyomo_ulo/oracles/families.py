@@ -32,6 +32,13 @@ class Family:
 
 _GUROBI = {"MIPGap": 0, "MIPGapAbs": 0, "FeasibilityTol": 1e-8, "BarQCPConvTol": 1e-8}
 _HIGHS = {"mip_rel_gap": 0, "mip_abs_gap": 0, "qp_iteration_limit": 10_000}
+# SCIP holds the GIL, so a log that fills Pyomo's capturing pipe would block it for ever.
+_SCIP = {
+    "display/verblevel": 0,
+    "numerics/feastol": 1e-7,
+    "limits/gap": 5e-8,
+    "limits/absgap": 5e-8,
+}
 
 #: The subsolvers that are given matrices.
 MATRIX = {
@@ -41,10 +48,10 @@ MATRIX = {
 }
 #: Pyomo's solvers, by a word in their name; the first match counts.
 _PYOMO = {
-    "minlp": Family(is_global=True, options=_GUROBI, time_option="TimeLimit"),
+    "minlp": Family(None, True, True, _GUROBI, "TimeLimit"),
     "gurobi": Family(_CONIC, True, True, _GUROBI, "TimeLimit"),
     "highs": Family(_LINEAR | {"QP"}, options=_HIGHS),
-    "scip": Family(is_global=True, options={"numerics/feastol": 1e-8}),
+    "scip": Family(is_global=True, options=_SCIP),
     "glpk": Family(_LINEAR),
     "cbc": Family(_LINEAR),
     "cplex": Family(_CONIC),

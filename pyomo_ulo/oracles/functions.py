@@ -191,10 +191,8 @@ class Rows:
 
     def broken(self, point: Floats, excess: Floats, among: Indices | None = None) -> Indices:
         """Return the rows that are violated by more than a subsolver's tolerance allows."""
-        if among is None:
-            suspects = np.flatnonzero(excess > FEASIBILITY_TOLERANCE)
-        else:
-            suspects = among[excess[among] > FEASIBILITY_TOLERANCE]
+        among = np.arange(len(self)) if among is None else among
+        suspects = among[excess[among] > FEASIBILITY_TOLERANCE]
         if not suspects.size:
             return suspects
         terms = abs(self.functions.linear[suspects])

@@ -182,7 +182,7 @@ class GurobiSubsolver(Subsolver):
                 made = model.addMConstr(functions.linear[chosen], self._x, sense, bound[chosen])
                 for k, constraint in zip(chosen, made.tolist(), strict=True):
                     added[k].carriers.append(constraint)
-        for k in np.flatnonzero(functions.curved & np.isfinite(rows.upper)):
+        for k in np.flatnonzero(functions.curved & np.isfinite(rows.upper)).tolist():
             row = added[k]
             residual = self._define(*functions.squares(k), row)
             room = model.addMVar(1)

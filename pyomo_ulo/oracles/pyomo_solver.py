@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -15,7 +16,8 @@ from pyomo.contrib.appsi import base as appsi
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.results import SolutionStatus, legacy_termination_condition_map
 from pyomo.core import Suffix
-from pyomo.opt import SolverFactory, SolverStatus, TerminationCondition
+from pyomo.environ import SolverFactory  # with its solvers registered, also on a worker
+from pyomo.opt import SolverStatus, TerminationCondition
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from pyomo_ulo.arrays import Floats
@@ -36,6 +38,14 @@ _STATUS = {
     TerminationCondition.maxTimeLimit: Status.STOPPED,
     TerminationCondition.userInterrupt: Status.STOPPED,
 }
+_GAVE_UP = (
+    TerminationCondition.maxTimeLimit,
+    TerminationCondition.maxIterations,
+    TerminationCondition.maxEvaluations,
+    TerminationCondition.minStepLength,
+    TerminationCondition.unknown,
+    TerminationCondition.other,
+)
 
 
 def solver_name(solver: Any) -> str:
@@ -63,7 +73,10 @@ class PyomoSubsolver(Subsolver):
         self._start = start
         quadratic = self._family.kinds is not None or self._word == "minlp"
         self._submodel = Submodel(problem, quadratic_cones=quadratic)
-        self._attached = False
+        self._attached = self._was_limited = False
+        open_ended = np.isinf(problem.upper - problem.lower).any()
+        self._may_run_away = open_ended and problem.kind not in ("LP", "MILP")
+        self._patience = 0.5
 
     def solve(self, request: Request) -> Answer:
         submodel, model, solver = self._submodel, self._submodel.model, self._solver
@@ -73,9 +86,16 @@ class PyomoSubsolver(Subsolver):
         if self._start is not None:
             for variable, value in zip(submodel.columns, self._start.tolist(), strict=False):
                 variable.set_value(None if math.isnan(value) else value, skip_validation=True)
+                variable.stale = True
         if request.duals and model.component("dual") is None:
             model.dual = Suffix(direction=Suffix.IMPORT)
         options = self._family.options | self.options
+        # On a nonlinear lower model that is unbounded, a global solver can work for ever and a
+        # local one wanders off. So such a solve gets little time, and if it does not end well
+        # it only asks for more rows.
+        tentative = self._may_run_away and len(request.rows) < self.problem.lazy_count
+        limit = min(self.budget.left(), self._patience if tentative else math.inf)
+        began = time.perf_counter()
         with _silence():
             if isinstance(solver, PersistentSolver):
                 self._tell(changes)
@@ -85,12 +105,16 @@ class PyomoSubsolver(Subsolver):
                 and not isinstance(solver, appsi.LegacySolverInterface)
             )
             run = self._run_modern if modern else self._run_legacy
-            condition, reported, loaded = run(options)
+            condition, reported, loaded = run(options, limit)
 
         answer = Answer(_STATUS.get(condition, Status.FAILED), work=0.02)
         answer.message = f"{solver_name(solver)} ended with '{condition}'"
         if self._word == "glpk" and condition == TerminationCondition.other:
             answer.status = Status.UNBOUNDED  # its presolver's "infeasible or unbounded"
+        if tentative and condition in _GAVE_UP and not self.budget.exhausted():
+            answer.status = Status.UNBOUNDED
+        elif answer.status is Status.SOLVED:
+            self._patience = max(self._patience, 4 * (time.perf_counter() - began))
         if condition == TerminationCondition.userInterrupt and self._word is not None:
             self.budget.interrupted = True  # the solver took Ctrl-C for itself
         if loaded and answer.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
@@ -128,21 +152,22 @@ class PyomoSubsolver(Subsolver):
         if changes.objective:
             solver.set_objective(model.objective)
 
-    def _run_legacy(self, options: dict[str, Any]) -> tuple[Any, Any, bool]:
-        solver, model, left = self._solver, self._submodel.model, self.budget.left()
+    def _run_legacy(self, options: dict[str, Any], left: float) -> tuple[Any, Any, bool]:
+        solver, model = self._solver, self._submodel.model
         keywords: dict[str, Any] = {"load_solutions": False}
-        if left < math.inf:
-            if self._family.time_option is None:
-                keywords["timelimit"] = math.ceil(left) if self._word == "glpk" else left
-            else:
-                options = {self._family.time_option: left} | options
+        if self._family.time_option is not None:  # always, as the solver may keep the last one
+            options = {self._family.time_option: min(left, 1e100)} | options
+        elif left < math.inf or self._was_limited:
+            left = min(left, 1e9)
+            keywords["timelimit"] = math.ceil(left) if self._word == "glpk" else left
+            self._was_limited = True
         if options:
             keywords["options"] = options
         with _restoring(solver):
             results = solver.solve(model, **keywords)
         condition = results.solver.termination_condition
-        loaded = _STATUS.get(condition) is Status.SOLVED and self._start is None
-        loaded = loaded and any(variable.value is not None for variable in model.x.values())
+        # Some solvers write their solution into the model, whatever they are told.
+        loaded = any(not x.stale and x.value is not None for x in model.x.values())
         if len(results.solution):
             results.solver.status = SolverStatus.ok  # the point is checked, whatever the status
             model.solutions.load_from(results)
@@ -151,9 +176,9 @@ class PyomoSubsolver(Subsolver):
             )
         return condition, results.problem.lower_bound, loaded
 
-    def _run_modern(self, options: dict[str, Any]) -> tuple[Any, Any, bool]:
-        solver, model, left = self._solver, self._submodel.model, self.budget.left()
-        limit = left if left < math.inf else None
+    def _run_modern(self, options: dict[str, Any], left: float) -> tuple[Any, Any, bool]:
+        solver, model = self._solver, self._submodel.model
+        limit = min(left, 1e9)  # never None, as the solver may keep the last one
         if isinstance(solver, appsi.Solver):
             return self._run_appsi(limit, options)
         results = solver.solve(
@@ -169,7 +194,7 @@ class PyomoSubsolver(Subsolver):
         condition = legacy_termination_condition_map.get(results.termination_condition)
         return condition, results.objective_bound, loaded
 
-    def _run_appsi(self, limit: float | None, options: dict[str, Any]) -> tuple[Any, Any, bool]:
+    def _run_appsi(self, limit: float, options: dict[str, Any]) -> tuple[Any, Any, bool]:
         solver, model = self._solver, self._submodel.model
         name = f"{self._word}_options"
         saved = solver.config, getattr(solver, name, None)

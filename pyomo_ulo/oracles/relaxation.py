@@ -30,7 +30,7 @@ def relax(problem: Problem) -> Relaxation | None:
         or len(functions.offset) > _MOST_CONE_ROWS * width
     ):
         return None
-    cones = [cone(rows, k) for k in np.flatnonzero(functions.curved)]
+    cones = [cone(rows, k) for k in np.flatnonzero(functions.curved).tolist()]
     linear, sizes = problem.parts.linear, abs(problem.parts.linear)
 
     def costs(pieces: Indices) -> tuple[Floats, Floats, Floats, Floats]:

@@ -64,7 +64,7 @@ class Certifier:
         row, column = np.nonzero(normals)
         slope = normals[row, column]
         rising = slope > 0
-        for _ in range(3):
+        for _ in range(10):
             terms = slope * np.where(rising, self.lower[column], self.upper[column])
             open_ended = np.isinf(terms)
             terms[open_ended] = 0
@@ -87,7 +87,7 @@ class Certifier:
         return np.where(tied, 0.0, np.where(rises, 1.0, -1.0 * falls))
 
     def bounds(self, faces: Faces, multipliers: Floats, costs: Floats, error: Floats) -> Floats:
-        """Return a lower bound on each row of ``costs @ x``, whose entries may be off by ``error``."""
+        """Bound each row of ``costs @ x`` from below; a cost may be off by its ``error``."""
         constant, slope, error = self.minorants(faces, multipliers, costs, error)
         lower, upper = np.maximum(self.lower, -_FAR), np.minimum(self.upper, _FAR)
         with np.errstate(over="ignore", invalid="ignore"):

@@ -205,8 +205,11 @@ class Screen:
 
     def _has_open_columns(self) -> bool:
         certifier = self._certifier
-        opposed = certifier.relief(self._batch.faces) == 0
-        return bool(np.any(np.isinf(certifier.upper - certifier.lower) & opposed))
+        faces = self._batch.faces
+        # The side towards which a column runs unopposed may stay open; multipliers handle it.
+        relief, used = certifier.relief(faces), faces.normals.any(axis=0)
+        below, above = np.isinf(certifier.lower), np.isinf(certifier.upper)
+        return bool(np.any(used & ((below & (relief >= 0)) | (above & (relief <= 0)))))
 
     def _box_is_too_wide(self, run: Run[Any]) -> bool:
         """Whether a column has no bounds, or most pieces that ought to be cut off are not."""

@@ -99,10 +99,10 @@ class Log:
         if shown is None:
             headings = "iteration", "open pieces", "lower bound", "upper bound", "gap", "time"
             self.write("\n{:>10} {:>12} {:>17} {:>17} {:>9} {:>9}".format(*headings))
-        elif shown is record:
-            return
-        elif not last and self._lines >= 10 and record.time < shown.time + _QUIET:
-            if incumbent == (shown.upper_bound if sense > 0 else shown.lower_bound):
+        else:
+            improved = incumbent != (shown.upper_bound if sense > 0 else shown.lower_bound)
+            due = last or self._lines < 10 or record.time >= shown.time + _QUIET
+            if shown is record or not (improved or due):
                 return
         gap = f"{record.gap / max(1.0, abs(incumbent)):.2%}" if record.gap < math.inf else "-"
         self.write(

@@ -40,3 +40,7 @@ class Details:
     sense: int = 1
     #: Why the run ended, in a sentence.
     message: str = ""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle constraints by name: as objects they would drag the whole model along."""
+        return vars(self) | {"working_constraints": list(map(str, self.working_constraints))}

@@ -131,7 +131,8 @@ class PointLoader(Loader):
         values[rows] = answer.duals.lazy
         values[problem.lazy_count : problem.own_start[0]] = answer.duals.basic
         values[problem.piece(self._piece).row_indices] = answer.duals.own
-        structure, duals = compiled.structure, {}
+        structure = compiled.structure
+        duals: dict[Any, float] = {}
         for source, value in zip(compiled.sources, values * compiled.dual_factor, strict=True):
             if source.ctype is Constraint:
                 duals[source] = duals.get(source, 0.0) + float(value)

@@ -13,7 +13,7 @@ from pyomo_ulo.study.protocol import Curves
 
 def protocol_figures(curves: Curves, title: str, folder: Path) -> list[Path]:
     scale = max(1.0, abs(curves.optimum))
-    gaps = {
+    gaps: dict[str, tuple[str, dict[str, Any]]] = {
         "primal_gap": (
             "(best value - optimum) / |optimum|",
             {k: v - curves.optimum for k, v in curves.upper.items()},

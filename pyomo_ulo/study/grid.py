@@ -60,7 +60,7 @@ def read_network(case: str = "case118_ieee") -> Network:
         matrix[np.abs(matrix) < 1e-10] = 0
     capacity = np.bincount([place[b] for b in generator[:, 0]], generator[:, 8], len(bus))
     ends = [(int(start), int(end)) for start, end in branch[:, :2]]
-    return Network(ends, branch[:, 5], bus[:, 2], capacity, transfer, outages, shift)
+    return Network(ends, branch[:, 5], bus[:, 2], capacity.astype(float), transfer, outages, shift)
 
 
 def _matrix(text: str, name: str) -> Floats:

@@ -76,5 +76,5 @@ def affine(matrix: Any, variables: list[Any], constants: Floats | None = None) -
     return expressions
 
 
-def _bounds(lower: float, upper: float) -> tuple[float | None, float | None]:
+def _bounds(lower: Any, upper: Any) -> tuple[float | None, float | None]:
     return float(lower) if lower > -np.inf else None, float(upper) if upper < np.inf else None

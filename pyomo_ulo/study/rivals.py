@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import highspy
@@ -99,10 +100,8 @@ def enumerations(instance: Instance, sample_seconds: float) -> list[Enumeration]
         lp = PlainLP(instance, solver="simplex", simplex_strategy=strategy)
         if start.highs.getBasis().valid:
             lp.highs.setBasis(start.highs.getBasis())
-        pieces = range(1, count)
-        if timing := _time_loop(
-            method, lambda k, lp=lp: lp.piece(k, limit), pieces, sample_seconds
-        ):  # type: ignore[misc]
+        solve = partial(lp.piece, time_limit=limit)
+        if timing := _time_loop(method, solve, range(1, count), sample_seconds):
             timing.seconds += quickest  # for the first piece, which has no basis to start from
             timing.value = None if timing.value is None else min(timing.value, value)
             found.append(timing)
