@@ -21,6 +21,7 @@ class Budget:
         self._start = time.perf_counter()
         self._limit = math.inf if time_limit is None else time_limit
         self.interrupted = False
+        self._abruptly = False
 
     def elapsed(self) -> float:
         return time.perf_counter() - self._start
@@ -43,19 +44,47 @@ class Budget:
         A second one raises ``KeyboardInterrupt`` as usual. A handler that the application
         installed is left alone.
         """
-        if (
-            threading.current_thread() is not threading.main_thread()
-            or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
-        ):
+        if not _may_handle(signal.SIGINT, signal.default_int_handler):
             yield
             return
 
         def interrupt(*_: object) -> None:
             self.interrupted = True
             signal.signal(signal.SIGINT, signal.default_int_handler)
+            self._abort()
 
         signal.signal(signal.SIGINT, interrupt)
         try:
             yield
         finally:
             signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    @contextmanager
+    def enforced(self) -> Iterator[None]:
+        """Raise ``Exhausted`` inside code that does not poll, and whose work can be thrown away.
+
+        It needs signals, so it does nothing off the main thread or where the application
+        has its own alarm. The delay lets a solver that keeps its own limit return a point.
+        """
+        alarm = hasattr(signal, "setitimer") and _may_handle(signal.SIGALRM, signal.SIG_DFL)
+        alarm = alarm and self.left() < 1e8
+        if alarm:
+            signal.signal(signal.SIGALRM, self._abort)
+            signal.setitimer(signal.ITIMER_REAL, self.left() + 0.5)
+        self._abruptly = threading.current_thread() is threading.main_thread()
+        try:
+            yield
+        finally:
+            self._abruptly = False
+            if alarm:
+                signal.setitimer(signal.ITIMER_REAL, 0)
+                signal.signal(signal.SIGALRM, signal.SIG_DFL)
+
+    def _abort(self, *_: object) -> None:
+        if self._abruptly:
+            raise Exhausted
+
+
+def _may_handle(number: int, default: object) -> bool:
+    on_main = threading.current_thread() is threading.main_thread()
+    return on_main and signal.getsignal(number) is default

@@ -29,7 +29,8 @@ def pyomo(tmp_path):
 
 def test_solve_with_every_flag(pyomo, tmp_path):
     options = "algorithm=classic start_piece=flat lazy=ready subsolver_options.presolve=on"
-    flags = "--summary --stream-solver --transform=ulo.pieces --file-determinism=20 --solver-suffix=dual"
+    flags = "--summary --stream-solver --transform=ulo.pieces"
+    flags += " --file-determinism=20 --solver-suffix=dual"
     output = pyomo(
         "solve",
         "--solver=ulo",

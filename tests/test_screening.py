@@ -29,7 +29,7 @@ def screened_bounds(model, rounds=12):
     oracle = selection.oracle(compiled.problem, Budget())
     run = Run(oracle, Settings(), Budget())
     answer = oracle.solve(0, run.all_rows)
-    screen = Screen(oracle.relaxation(), answer, run.all_rows)
+    screen = Screen(Region(oracle.relaxation()), answer, run.all_rows)
     screen.share(run, answer, run.all_rows)
     for _ in range(rounds):
         screen.round(run, run.open_pieces())

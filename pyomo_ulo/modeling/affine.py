@@ -7,8 +7,8 @@ by comprehensions and NumPy, several times faster than a visitor can walk them.
 
 from __future__ import annotations
 
+import struct
 from collections.abc import Sequence
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -32,14 +32,30 @@ class Columns:
 
     def __init__(self) -> None:
         self.variables: list[Any] = [None]
-        self.index: dict[int, int] = {}
+        self._index: dict[int, int] = {}
+        self._ids, self._columns = np.zeros(1, np.intp), np.full(1, -1, np.int32)
+        self._misses = 0
 
     def of(self, variable: Any) -> int:
-        column = self.index.get(id(variable))
+        column = self._index.get(id(variable))
         if column is None:
-            column = self.index[id(variable)] = len(self.variables)
+            column = self._index[id(variable)] = len(self.variables)
             self.variables.append(variable)
         return column
+
+    def known(self, items: list[Any]) -> Indices:
+        """Return each item's column, or -1 where ``locate`` must be asked."""
+        if self._misses > len(self._index) / 8 and len(self._index) >= len(self._ids):
+            ids = np.array([0, *self._index], np.intp)
+            order = np.argsort(ids)
+            self._ids, self._misses = ids[order], 0
+            self._columns = np.array([-1, *self._index.values()], np.int32)[order]
+        # An object array holds addresses, which is what id() gives, with no call for each item.
+        ids = np.frombuffer(np.fromiter(items, object, len(items)).tobytes(), np.intp)
+        place = np.searchsorted(self._ids, ids, side="right") - 1
+        found = self._ids[place] == ids
+        self._misses += len(items) - int(found.sum())
+        return np.where(found, self._columns[place], -1)
 
     def locate(self, item: Any) -> tuple[int, float]:
         """Return the column and coefficient of one argument of a ``LinearExpression``."""
@@ -102,11 +118,10 @@ class AffineBuilder:
         items = [t._r_arg if t.__class__ is monomial else t for t in terms]
         factors = [t._l_arg if t.__class__ is monomial else 1.0 for t in terms]
         try:
-            values = np.fromiter(factors, float, count)
-        except (TypeError, ValueError, OverflowError):  # mutable Params
+            values = np.frombuffer(struct.pack(f"{count}d", *factors)).copy()
+        except (struct.error, TypeError, OverflowError):  # mutable Params
             values = np.fromiter(map(number, factors), float, count)
-        index = self._columns.index
-        columns = np.fromiter(map(index.get, map(id, items), repeat(-1)), np.int32, count)
+        columns = self._columns.known(items)
         unknown = np.flatnonzero(columns < 0)
         if unknown.size:
             located = [self._columns.locate(items[k]) for k in unknown.tolist()]

@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.oracles.functions import FEASIBILITY_TOLERANCE
-from pyomo_ulo.oracles.problem import Problem
+from pyomo_ulo.oracles.problem import Piece, Problem
 from pyomo_ulo.oracles.protocol import Answer, Relaxation, Status
 from pyomo_ulo.oracles.relaxation import relax
 from pyomo_ulo.oracles.repair import Repair
@@ -71,12 +71,13 @@ class CheckedOracle:
             return Answer(Status.INFEASIBLE, math.inf)
         request = Request(self.problem.piece(piece), rows, cutoff, resume, duals)
         answer = self._attempt(request, careful=False)
-        # "Unbounded" ends the run and has no point to check, so it too needs a second opinion.
+        # "Unbounded" ends the run, so it needs a ray that checks out, or a second opinion.
         final = answer.status is Status.UNBOUNDED and len(rows) == self.row_count
+        final = final and not self._descends_for_ever(request.piece, answer.ray)
         if answer.status is Status.FAILED or final:
             first = answer
             self.close()
-            answer = self._attempt(request, careful=True)
+            answer = self._attempt(request, careful=True, feasible=final)
             self.close()
             if answer.status is first.status is Status.FAILED and answer.point is None:
                 answer = replace(first, message=answer.message)
@@ -112,10 +113,11 @@ class CheckedOracle:
     def _repair(self) -> Repair:
         return Repair(self.problem)
 
-    def _attempt(self, request: Request, *, careful: bool) -> Answer:
+    def _attempt(self, request: Request, *, careful: bool, feasible: bool = False) -> Answer:
         answer = self._ask(request, careful)
         everything = len(request.rows) == self.row_count
-        if answer.status is Status.INFEASIBLE or (answer.status is Status.UNBOUNDED and everything):
+        ambiguous = answer.status is Status.UNBOUNDED and everything and not feasible
+        if answer.status is Status.INFEASIBLE or ambiguous:
             # Solvers confuse these two verdicts; with no objective there is only one.
             probe = self._ask(Request(request.piece.without_objective(), request.rows), careful)
             if probe.status is Status.INFEASIBLE:
@@ -192,6 +194,22 @@ class CheckedOracle:
         if not violated.size and piece.index is not None:
             np.minimum(self._attained, self.piece_values(point), out=self._attained)
         return None
+
+    def _descends_for_ever(self, piece: Piece, ray: Floats | None) -> bool:
+        if ray is None or self.problem.kind != "LP":
+            return False
+        lower, upper, _ = self.problem.bounds
+        ray = np.clip(ray, np.where(np.isinf(lower), lower, 0), np.where(np.isinf(upper), upper, 0))
+        for rows in (self.problem.basic, self.problem.lazy, piece.rows):
+            if rows is not None:
+                slope = rows.functions.linear @ ray
+                limited = np.isfinite(np.where(slope > 0, rows.upper, rows.lower))
+                noise = (
+                    1e-9 * (abs(rows.functions.linear) @ np.abs(ray)) + 1e-13 * np.abs(ray).max()
+                )
+                if np.any(limited & (np.abs(slope) > noise)):
+                    return False
+        return bool(piece.cost @ ray < -1e-7 * (np.abs(piece.cost) @ np.abs(ray)))
 
     def _blocking(self, ray: Floats | None, known: Indices) -> Indices:
         """Return the linear rows that a ray leaves, steepest first."""

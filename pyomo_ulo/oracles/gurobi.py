@@ -180,7 +180,7 @@ class GurobiSubsolver(Subsolver):
             chosen = np.flatnonzero(side & flat & np.isfinite(bound))
             if chosen.size:
                 made = model.addMConstr(functions.linear[chosen], self._x, sense, bound[chosen])
-                for k, constraint in zip(chosen, made.tolist(), strict=True):
+                for k, constraint in zip(chosen.tolist(), made.tolist(), strict=True):
                     added[k].carriers.append(constraint)
         for k in np.flatnonzero(functions.curved & np.isfinite(rows.upper)).tolist():
             row = added[k]

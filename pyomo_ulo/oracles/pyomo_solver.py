@@ -80,7 +80,8 @@ class PyomoSubsolver(Subsolver):
 
     def solve(self, request: Request) -> Answer:
         submodel, model, solver = self._submodel, self._submodel.model, self._solver
-        changes = submodel.change_to(request.piece, request.rows)
+        with self.budget.enforced():
+            changes = submodel.change_to(request.piece, request.rows)
         for variable in model.x.values():
             variable.set_value(None)
         if self._start is not None:
@@ -96,7 +97,7 @@ class PyomoSubsolver(Subsolver):
         tentative = self._may_run_away and len(request.rows) < self.problem.lazy_count
         limit = min(self.budget.left(), self._patience if tentative else math.inf)
         began = time.perf_counter()
-        with _silence():
+        with _silence(), self.budget.enforced():
             if isinstance(solver, PersistentSolver):
                 self._tell(changes)
             modern = isinstance(solver, SolverBase) and not isinstance(solver, LegacySolverWrapper)

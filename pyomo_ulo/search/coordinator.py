@@ -136,6 +136,10 @@ class Team(ABC):
         """Run independent blocks of linear algebra in this process."""
         return map(function, items)
 
+    def in_background(self, function: Callable[[], Any]) -> Future[Any] | None:
+        """Start a job on another thread of this process, if there is one."""
+        return None
+
     def settle(
         self, run: Run[Any], pieces: Indices, rows: RowGeneration, piece_work: float
     ) -> None:
@@ -223,6 +227,9 @@ class ThreadTeam(Team):
             return map(function, items)
         futures = [self._thread(k).submit(function, item) for k, item in enumerate(items)]
         return [future.result() for future in futures]
+
+    def in_background(self, function: Callable[[], Any]) -> Future[Any] | None:
+        return self._thread(0).submit(function) if self._size > 1 else None
 
     def submit(self, task: Task) -> Future[Report]:
         turn, self._submitted = self._submitted % self._size, self._submitted + 1

@@ -15,6 +15,7 @@ class Region:
     """Each finite side of an inequality or a variable's bound is a *face*, ``g @ x <= h``."""
 
     def __init__(self, relaxation: Relaxation) -> None:
+        self.relaxation = relaxation
         matrix, width = relaxation.matrix, len(relaxation.lower)
         self._matrix = sparse.vstack([matrix, sparse.eye_array(width)], "csr")
         low = np.append(relaxation.row_lower, relaxation.lower)
@@ -30,7 +31,6 @@ class Region:
         self.length = lengths[self.row]
         self.is_lazy = self.row < relaxation.lazy_count
         self.is_bound = self.row >= matrix.shape[0]
-        self._lazy_count = relaxation.lazy_count
         self.lower, self.upper = relaxation.lower, relaxation.upper
         self.cones = relaxation.cones
         self.equations, self.targets = self._matrix[equal].toarray(), high[equal]
@@ -64,7 +64,7 @@ class Region:
         by_row = np.zeros(self._matrix.shape[0])
         if (duals := answer.duals) is not None:
             by_row[rows] = duals.lazy
-            by_row[self._lazy_count :] = np.append(duals.basic, duals.columns)
+            by_row[self.relaxation.lazy_count :] = np.append(duals.basic, duals.columns)
         on_cones = [np.zeros(0)]
         for cone in self.cones:
             # At an optimum the multiplier is the slack, mirrored and scaled.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,11 +39,11 @@ class Screen:
     """Holds a batch of open pieces, and the faces that matter to them."""
 
     def __init__(
-        self, relaxation: Relaxation, answer: Answer, rows: Indices, run_blocks: Map = map
+        self, region: Region, answer: Answer, rows: Indices, run_blocks: Map = map
     ) -> None:
         """``answer`` is a solved subproblem over the lazy ``rows``; pieces start from it."""
-        self._relaxation = relaxation
-        self._region = region = Region(relaxation)
+        self._region = region
+        self._relaxation = relaxation = region.relaxation
         self._certifier = Certifier(region)
         self._run_blocks = run_blocks
         #: The work so far, on the scale of ``Answer.work``.
@@ -79,12 +80,16 @@ class Screen:
         used = np.flatnonzero(on_faces)
         faces = Faces(self._region, used[np.argsort(~self._region.is_bound[used], kind="stable")])
         dual, pieces = np.append(on_cones, on_faces[faces.indices]), run.open_pieces()
-        for start in range(0, len(pieces), 512):
+
+        def bound(block: slice) -> Floats:
             run.budget.check()
-            chunk = pieces[start : start + 512]
-            costs, constants, errors, slips = self._relaxation.costs(chunk)
-            bounds = self._certifier.bounds(faces, np.tile(dual, (len(chunk), 1)), costs, errors)
-            run.raise_bounds(chunk, _sum_below(bounds, constants - slips))
+            costs, constants, errors, slips = self._relaxation.costs(pieces[block])
+            bounds = self._certifier.bounds(faces, np.tile(dual, (len(costs), 1)), costs, errors)
+            return _sum_below(bounds, constants - slips)
+
+        if pieces.size:
+            bounds = self._run_blocks(bound, blocks(len(pieces), 256))
+            run.raise_bounds(pieces, np.concatenate(list(bounds)))
         self.work += 1.5e-3 + len(pieces) * self._width * (1e-7 + 4 * _FLOP * len(dual))
 
     def round(self, run: Run[Any], waiting: Indices) -> bool:
@@ -179,7 +184,9 @@ class Screen:
             return
         region, present = self._region, batch.faces.indices
         sample = run.random.permutation(len(batch))[:_SAMPLE]
-        beyond = region.distances(batch.steps[sample], region.slack(batch.centre))
+        distances = partial(region.distances, slack=region.slack(batch.centre))
+        parts = [batch.steps[sample[block]] for block in blocks(len(sample))]
+        beyond = np.vstack(list(self._run_blocks(distances, parts)))
         beyond[:, present] = 0
         violated = np.flatnonzero(beyond.max(axis=0, initial=0) > 0)
         beyond = np.maximum(beyond[:, violated], 0)

@@ -29,9 +29,9 @@ _SINGLE = np.float32
 _BLOCK = 96
 
 
-def blocks(count: int) -> list[slice]:
+def blocks(count: int, size: int = _BLOCK) -> list[slice]:
     """Cut a batch into an even number of equal blocks, whatever the number of threads."""
-    parts = 1 if count < 32 else 2 * -(-count // (2 * _BLOCK))
+    parts = 1 if count < 32 else 2 * -(-count // (2 * size))
     edges = np.linspace(0, count, parts + 1).astype(int).tolist()
     return [slice(*pair) for pair in pairwise(edges)]
 
@@ -83,7 +83,7 @@ class Splitting:
     def iterate(self, count: int, run_blocks: Map = map) -> None:
         """Restart from the current iterates, with fresh weights, and take some steps."""
         cones, weights = self.faces.cones, self._weights()
-        frame, to_steps = self._orthonormal(weights)
+        frame, to_steps = self._orthonormal(weights, run_blocks)
         costs = self.costs @ to_steps
         room = weights * self._room()
         centre_pull = room @ frame
@@ -144,11 +144,12 @@ class Splitting:
         ratio = (_relative(dual) + 1) / (_relative(slack) + 1.7)
         return np.clip(np.sqrt(np.nan_to_num(ratio, nan=1.0)), 1e-2, 1e3) / faces.lengths
 
-    def _orthonormal(self, weights: Floats) -> tuple[Floats, Floats]:
+    def _orthonormal(self, weights: Floats, run_blocks: Map) -> tuple[Floats, Floats]:
         """Return the weighted faces in coordinates that make their columns orthonormal and
         satisfy the equations, and the map from those coordinates to steps."""
         basis, scaled = self.region.basis, self.faces.normals * weights[:, None]
-        gram = scaled.T @ scaled
+        parts = np.array_split(scaled, 1 if scaled.size < 50_000 else 4)
+        gram: Any = sum(run_blocks(lambda part: part.T @ part, parts))
         if basis is not None:
             gram = basis.T @ gram @ basis
         diagonal = gram.diagonal()
@@ -157,7 +158,8 @@ class Splitting:
         to_steps = linalg.lapack.dtrtri(np.linalg.cholesky(gram), lower=1)[0].T
         if basis is not None:
             to_steps = basis @ to_steps
-        return (scaled @ to_steps).astype(_SINGLE), to_steps
+        frame = run_blocks(lambda part: (part @ to_steps).astype(_SINGLE), parts)
+        return np.vstack(list(frame)), to_steps
 
 
 def _lengths(rows: Floats) -> Floats:

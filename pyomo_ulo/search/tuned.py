@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from concurrent.futures import Future
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from pyomo_ulo.arrays import NO_ROWS, Indices
 from pyomo_ulo.oracles.protocol import Answer, Relaxation, Status, TunedOracle
 from pyomo_ulo.search.generation import RowGeneration
+from pyomo_ulo.search.region import Region
 from pyomo_ulo.search.run import Run
 from pyomo_ulo.search.screening import Screen, setup_work
 
@@ -40,6 +42,7 @@ class Tuned:
         self._oracle = oracle
         self._team = team
         self._screen: Screen | None = None
+        self._region: Future[Region] | None = None
         #: The solved subproblem with the least value, and the rows that it had.
         self._best: tuple[Answer, Indices] | None = None
         #: What the subsolver needs for a piece, on average.
@@ -51,6 +54,7 @@ class Tuned:
 
     def begin(self, run: Run[TunedOracle]) -> None:
         run.begin_iteration()
+        self._prepare_region(run)
         origin, piece = self._oracle.origin(), run.settings.start_piece
         if piece is None:
             piece = int(np.argmin(self._oracle.piece_values(origin)))
@@ -77,6 +81,12 @@ class Tuned:
     @cached_property
     def _relaxation(self) -> Relaxation | None:
         return self._oracle.relaxation()
+
+    def _prepare_region(self, run: Run[TunedOracle]) -> None:
+        """Let an idle thread convert a large problem for screening during the first solve."""
+        large = self._oracle.row_count * self._oracle.row_size > 2e5 and len(run.bounds) > 50
+        if large and self._team is not None and self._relaxation is not None:
+            self._region = self._team.in_background(partial(Region, self._relaxation))
 
     def _screen_once(self, run: Run[TunedOracle], waiting: Indices) -> bool:
         """Run a round of screening if it has credit; return whether it did."""
@@ -106,8 +116,9 @@ class Tuned:
         allowance = min(_TRIAL * expected, run.budget.left())
         if self._relaxation is None or allowance < setup_work(self._relaxation):
             return False
+        region = Region(self._relaxation) if self._region is None else self._region.result()
         run_blocks = map if self._team is None else self._team.map
-        self._screen = Screen(self._relaxation, *self._best, run_blocks)
+        self._screen = Screen(region, *self._best, run_blocks)
         self._screen.share(run, *self._best)
         run.checkpoint()
         self._credit = _TRIAL * expected - self._screen.work
@@ -131,9 +142,11 @@ class Tuned:
         answer = self.rows.settle(run, piece, NO_ROWS if screen is None else screen.hint(piece))
         run.checkpoint()
         work, self._solves = run.work - work, self._solves + 1
-        # The first solve is cold and finds all of its rows, so it costs more than later ones.
-        typical = work / 2 if self._solves == 1 else work
-        self._piece_work += (typical - self._piece_work) / min(self._solves, 8)
+        if self._solves == 1:
+            # The first solve is cold. Later ones cost far less, unless they too must find rows.
+            self._piece_work = work / (2 if run.lower_solves else 10)
+        else:
+            self._piece_work += (work - self._piece_work) / min(self._solves - 1, 8)
         self._credit += _RETRY * work
         solved = answer.status is Status.SOLVED
         leads = not answer.violated.size and answer.bound <= run.upper_bound

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import math
 from collections import Counter
+from itertools import groupby
 from typing import Any
 
 from pyomo_ulo.modeling.compiler import Compiled
@@ -53,9 +54,10 @@ def _rows(rows: list[Row], epigraph_rows: int) -> str:
 
 def _blocks(sources: list[Any], *, counted: bool) -> str:
     """Name the components that the sources belong to, those of an indexed block as one."""
-    components = {id(c): c for c in (source.parent_component() for source in sources)}
-    names = {key: _generic_name(component) for key, component in components.items()}
-    counts = Counter(names[id(source.parent_component())] for source in sources)
+    counts: Counter[str] = Counter()
+    for _, group in groupby((source.parent_component() for source in sources), id):
+        members = list(group)
+        counts[_generic_name(members[0])] += len(members)
     shown = [f"{name} ({count})" if counted else name for name, count in counts.items()]
     return ", ".join(shown[:8] + ([f"and {len(shown) - 8} more"] if len(shown) > 8 else []))
 
