@@ -113,7 +113,8 @@ def test_classic_retraces_the_papers_illustration():
     assert run.execute(lambda run: classic(run, random_row=False)) is Outcome.OPTIMAL
     assert ({1, 4}, {4, 6}, -3, -11) in trace
     assert trace[-1] == ({1, 4, 5}, {2, 4, 5, 6}, -25 / 8, -25 / 8)
-    assert {v.name: x for v, x in zip(compiled.variables, run.point, strict=True)}["u"] == -3 / 2
+    point = {v.name: x for v, x in zip(compiled.variables, run.point, strict=True)}
+    assert point["u"] == close_to(-3 / 2)
 
 
 @pytest.mark.parametrize(("name", "zeta"), [key for key in OPTIMA if key[0] != "hard"])

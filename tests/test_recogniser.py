@@ -323,3 +323,10 @@ def test_random_trees_are_refused_or_reproduced():
             least = compiled.problem.piece_values(point).min()
             assert int(m.objective.sense) * least == close_to(pyo.value(m.objective), 1e-8), seed
     assert 500 < accepted < 1500
+
+
+def test_variable_above_a_shared_term_and_a_minimum(m):
+    m.t = pyo.Var()
+    m.link = pyo.Constraint(expr=m.t >= 2 * m.x + minimum(m.y, 1))
+    m.objective = pyo.Objective(expr=m.t - m.x)
+    assert (solve(m).ulo.piece, m.t.value, m.x.value) == (0, -5, -1)

@@ -32,7 +32,8 @@ def screened_bounds(model, rounds=12):
     screen = Screen(Region(oracle.relaxation()), answer, run.all_rows)
     screen.share(run, answer, run.all_rows)
     for _ in range(rounds):
-        screen.round(run, run.open_pieces())
+        assert screen.refill(run, run.open_pieces())
+        screen.round(run)
     return run.bounds
 
 

@@ -275,3 +275,16 @@ def test_a_local_solver_proves_nothing_unless_the_model_is_convex(algorithm):
     )
     m.objective.expr = minimum((m.x - 3) ** 2, 9 + m.y)  # convexity can be verified
     assert solve(m, subsolver=LocalSolver(), algorithm=algorithm).problem.lower_bound == close_to(4)
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_a_local_solvers_infeasible_is_no_proof(algorithm):
+    class GivesUp:
+        def solve(self, model, **_):
+            results = SolverResults()
+            results.solver.termination_condition = TerminationCondition.infeasible
+            return results
+
+    m = build(lambda m: minimum(m.x, m.y), lambda m: pyo.sin(m.x) >= 0.5)()
+    results = solve(m, subsolver=GivesUp(), algorithm=algorithm)
+    assert (status(results), results.problem.lower_bound) == ("noSolution", -math.inf)

@@ -36,18 +36,20 @@ def link_rows(
         plain, kinks = splitter.separate(row.terms, row.source)
         concave = splitter.choices_among(kinks)
         slopes, rest = _linear_part(plain, row.source, shapes)
-        pushed = [
-            (variable, slope)
-            for key, (variable, slope) in slopes.items()
-            if variable.is_continuous() and key in costs and slope * costs[key][1] < 0
-        ]
-        if len(concave) != 1 or len(slopes) != 1 or not pushed or row.source.equality:
-            raise nonconvex_use(row.source)
-        variable, slope = pushed[0]
-        key, cost = id(variable), costs[id(variable)][1]
         inside = set(map(id, variables_in([*rest, *(kink.node for kink in kinks)])))
-        alone = uses[key] == 1 and key not in inside and key not in elsewhere
-        if substitute and alone and variable.bounds == (None, None):
+        pushed = [
+            key
+            for key, (variable, slope) in slopes.items()
+            if key in costs and key not in inside
+            if variable.is_continuous() and slope * costs[key][1] < 0
+        ]
+        if len(concave) != 1 or not pushed or row.source.equality:
+            raise nonconvex_use(row.source)
+        free = [key for key in pushed if slopes[key][0].bounds == (None, None)]
+        alone = [key for key in free if uses[key] == 1 and key not in elsewhere]
+        key = (alone or pushed)[0]
+        (variable, slope), cost = slopes[key], costs[key][1]
+        if substitute and alone:
             # Adding this multiple of the row, which is tight, cancels t in the objective.
             gap = [*row.terms, (-1, row.upper)]
             weight = -cost / slope

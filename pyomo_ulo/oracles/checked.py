@@ -43,7 +43,8 @@ class CheckedOracle:
         self.column_count = problem.width
         lazy = problem.lazy.functions
         self.row_size = (lazy.linear.nnz + lazy.factor.nnz) / max(1, self.row_count)
-        self.shared_domain = problem.shared_domain
+        # A local solver's "infeasible" says nothing of the other pieces.
+        self.shared_domain = problem.shared_domain and proves
         self.convex = not (problem.is_integer or problem.is_general)
         self._boxed = np.isfinite(problem.upper - problem.lower).all()
         self._make_subsolver = make_subsolver
@@ -104,6 +105,7 @@ class CheckedOracle:
         for rows in (problem.basic, problem.lazy):
             if np.any(rows.excess(moved) > _UNSEEN_TOLERANCE * rows.magnitude):
                 return None
+        self._note_feasible(moved)
         return moved
 
     def relaxation(self) -> Relaxation | None:
@@ -192,8 +194,11 @@ class CheckedOracle:
         violated = np.flatnonzero(excess > _UNSEEN_TOLERANCE * lazy.magnitude)
         answer.violated = violated[np.argsort(-excess[violated] / lazy.length[violated])]
         if not violated.size and piece.index is not None:
-            np.minimum(self._attained, self.piece_values(point), out=self._attained)
+            self._note_feasible(point)
         return None
+
+    def _note_feasible(self, point: Floats) -> None:
+        np.minimum(self._attained, self.piece_values(point), out=self._attained)
 
     def _descends_for_ever(self, piece: Piece, ray: Floats | None) -> bool:
         if ray is None or self.problem.kind != "LP":

@@ -132,6 +132,8 @@ class Run(Generic[OracleT]):
         elif visited and status is not Status.CUT_OFF:
             self.visited.append(piece)
             self.settled[piece] = True
+        elif upper and status is Status.INFEASIBLE:
+            self.settled[piece] = True
         if status is Status.UNBOUNDED and whole:
             self.piece = piece
             raise Finished(Outcome.UNBOUNDED)

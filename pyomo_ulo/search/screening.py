@@ -92,14 +92,8 @@ class Screen:
             run.raise_bounds(pieces, np.concatenate(list(bounds)))
         self.work += 1.5e-3 + len(pieces) * self._width * (1e-7 + 4 * _FLOP * len(dual))
 
-    def round(self, run: Run[Any], waiting: Indices) -> bool:
-        """Fill the batch from the open pieces, in the order given, and advance it.
-
-        Return False if there was nothing to screen.
-        """
-        self._refill(run, waiting)
-        if not len(self._batch) or self._round_work(self._batch) > run.budget.left() + 0.3:
-            return False
+    def round(self, run: Run[Any]) -> None:
+        """Advance the batch, and raise its pieces' bounds."""
         try:
             if not self._enclosed and self._box_is_too_wide(run):
                 self._enclose(run)
@@ -111,7 +105,6 @@ class Screen:
                 self._refresh_faces(self._batch, run)
         except np.linalg.LinAlgError:
             self.useful = False
-        return self.useful
 
     def candidate(self, run: Run[Any]) -> int | None:
         """Return the piece that seems most likely to beat the incumbent, if any does."""
@@ -134,7 +127,8 @@ class Screen:
             self._pieces, self._constants = self._pieces[kept], self._constants[kept]
             self._errors, self._rounds = self._errors[kept], self._rounds[kept]
 
-    def _refill(self, run: Run[Any], waiting: Indices) -> None:
+    def refill(self, run: Run[Any], waiting: Indices) -> bool:
+        """Fill the batch from the open pieces, in their order; return whether a round can run."""
         self._drop_closed(run)
         if len(self._batch) < 0.7 * self._filled:
             self._capacity = min(2 * self._capacity, _LARGEST_BATCH)
@@ -148,6 +142,10 @@ class Screen:
             self._errors = np.vstack([self._errors, errors])
             self._rounds = np.append(self._rounds, np.zeros(len(new), np.int64))
         self._filled = len(self._batch)
+        return self._filled > 0 and self._has_time_for(self._batch, run)
+
+    def _has_time_for(self, batch: Splitting, run: Run[Any]) -> bool:
+        return self._round_work(batch) < run.budget.left() + 0.3
 
     @staticmethod
     def _round_work(batch: Splitting) -> float:
@@ -237,7 +235,7 @@ class Screen:
         batch.add(directions(columns, self._width), np.zeros(len(faces.limits)))
         least, setbacks = np.inf, 0
         for _ in range(_PATIENCE):
-            if setbacks == 3 or self._round_work(batch) > run.budget.left() + 0.3:
+            if setbacks == 3 or not self._has_time_for(batch, run):
                 break
             self._iterate(batch, run)
             theta = enclose(certifier, batch, columns)

@@ -64,6 +64,8 @@ class Tuned:
 
     def close_pieces(self, run: Run[TunedOracle]) -> None:
         """Go on until no piece is open."""
+        if self._screen is not None:  # a worker's next batch
+            self._credit = _TRIAL * len(run.open_pieces()) * self._piece_work
         while (waiting := self._waiting(run)).size:
             team = self._team
             if team is not None and team.is_remote and team.takes(len(waiting), self._piece_work):
@@ -74,9 +76,9 @@ class Tuned:
     def _waiting(self, run: Run[TunedOracle]) -> Indices:
         """Return the open pieces, the best at the incumbent first: the paper's local search."""
         pieces = run.open_pieces()
-        return (
-            pieces if run.values is None else pieces[np.argsort(run.values[pieces], kind="stable")]
-        )
+        if run.values is None:
+            return pieces
+        return pieces[np.argsort(run.values[pieces], kind="stable")]
 
     @cached_property
     def _relaxation(self) -> Relaxation | None:
@@ -98,9 +100,11 @@ class Tuned:
         self._credit = min(self._credit, 0.5 * expected)
         if self._credit <= 0 or not screen.useful or not self.may_screen:
             return False
-        run.begin_iteration()
         work, waiting = screen.work, waiting[run.bounds[waiting] < run.threshold]
-        screened = screen.round(run, waiting)
+        if not screen.refill(run, waiting):
+            return False
+        run.begin_iteration()
+        screen.round(run)
         closed = len(waiting) - len(run.open_pieces())
         self._credit += closed * self._piece_work - (screen.work - work)
         run.checkpoint()
@@ -108,7 +112,7 @@ class Tuned:
         due = screen.work - self._screened_at_last_solve >= self._piece_work
         if due and (piece := screen.candidate(run)) is not None:
             self._solve(run, piece)
-        return screened
+        return True
 
     def _start_screen(self, run: Run[TunedOracle], expected: float) -> bool:
         if self._best is None or not self.may_screen or _TRIAL * expected < 0.01:
@@ -132,8 +136,12 @@ class Tuned:
             work = run.work
             team.settle(run, waiting, self.rows, self._piece_work)
             self._credit += _RETRY * (run.work - work)
-        elif run.is_open(piece := int(waiting[0])):
-            self._solve(run, piece)
+            return
+        # With very many pieces, ordering them anew after each solve would cost more than it.
+        incumbent = run.upper_bound
+        for piece in waiting[: 1 + len(waiting) // 200].tolist():
+            if run.is_open(piece) and run.upper_bound == incumbent:
+                self._solve(run, piece)
 
     def _solve(self, run: Run[TunedOracle], piece: int) -> None:
         if self._solves:

@@ -72,7 +72,7 @@ class ULO(SolverBase):
         found = report.loader.get_number_of_solutions() > 0
         if found:
             results.solution_status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
-        elif not report.proves and report.outcome.name in ("INFEASIBLE", "UNPROVEN"):
+        elif report.outcome.name == "UNPROVEN":
             results.termination_condition = TerminationCondition.locallyInfeasible
         if report.compiled is not None and report.compiled.structure.objective is not None:
             bound, value = (report.lower_bound, report.upper_bound)[:: report.details.sense]

@@ -126,7 +126,7 @@ def _translate(results: Any, report: Report) -> Any:
         solver.termination_condition = TerminationCondition.userInterrupt
     elif ending in ("INFEASIBLE", "UNBOUNDED", "UNPROVEN"):
         solver.status = SolverStatus.warning
-        if ending == "UNPROVEN" or not report.proves:
+        if ending == "UNPROVEN":
             # Not locallyOptimal, which pyomo.opt.check_optimal_termination accepts.
             unproven = TerminationCondition.feasible if found else TerminationCondition.noSolution
             solver.termination_condition = unproven

@@ -58,8 +58,6 @@ class Report:
     loader: Loader
     lower_bound: float = -math.inf
     upper_bound: float = math.inf
-    #: False if the subsolver's minima may be only local.
-    proves: bool = True
     #: None if the run ended while the model was being read.
     compiled: Compiled | None = None
     log: str = ""
@@ -181,7 +179,7 @@ class _Solve:
         return 0.0 - run.upper_bound, 0.0 - run.lower_bound
 
     def _report(self, run: Run[Any], outcome: Outcome) -> Report:
-        compiled, labels, proves = self._compiled, self._compiled.labels, self._selection.proves
+        compiled, labels = self._compiled, self._compiled.labels
         sources = (compiled.sources[row] for row in run.working_rows.tolist())
         details = Details(
             piece=None if run.piece is None else labels[run.piece],
@@ -200,7 +198,7 @@ class _Solve:
         if run.point is not None and run.piece is not None:
             rows = run.working_rows if outcome in (Outcome.OPTIMAL, Outcome.UNPROVEN) else None
             loader = PointLoader(self._model, compiled, self._selection, run.point, run.piece, rows)
-        return Report(outcome, details, loader, *self._bounds(run), proves, compiled)
+        return Report(outcome, details, loader, *self._bounds(run), compiled)
 
     def _message(self, run: Run[Any], outcome: Outcome) -> str:
         labels = self._compiled.labels
@@ -210,7 +208,7 @@ class _Solve:
                 f"Subsolver '{self._selection.name}' failed twice on piece {labels[piece]!r} "
                 f"({reason}), which leaves {len(run.failures)} of {len(labels)} pieces unproven."
             )
-        if not self._selection.proves and outcome in (Outcome.UNPROVEN, Outcome.INFEASIBLE):
+        if not self._selection.proves and outcome is Outcome.UNPROVEN:
             return _LOCAL
         if run.point is None or run.piece is None or labels[run.piece] is None:
             return _MESSAGES[outcome]

@@ -151,7 +151,7 @@ def big_m(instance: Instance, time_limit: float) -> tuple[float, float] | None:
     if ranges is None:
         return None
     (n, _, d), (low, high) = instance.shape, ranges
-    lp = PlainLP(instance, time_limit=float(time_limit), mip_rel_gap=1e-6, threads=1)
+    lp = PlainLP(instance, time_limit=float(time_limit), mip_rel_gap=1e-6, parallel="off")
     highs, before = lp.highs, lp.highs.getNumCol()
     highs.changeColsCost(d, np.arange(d, dtype=np.int32), instance.shared)
     highs.addCol(instance.weight, low.min(), math.inf, 0, [], [])
@@ -163,7 +163,6 @@ def big_m(instance: Instance, time_limit: float) -> tuple[float, float] | None:
     rows = sparse.hstack([sparse.csr_array(padded), -np.ones((n, 1)), sparse.diags_array(big)])
     lp.add_rows(rows, np.full(n, -math.inf), big - instance.constants)
     highs.addRow(1, 1, n, chosen, np.ones(n))
-    highspy.Highs.resetGlobalScheduler(True)  # or HiGHS refuses a new number of threads
     start = time.perf_counter()
     highs.run()
     closed = highs.getModelStatus() == _Status.kOptimal
