@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import clarabel
@@ -11,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ulo.arrays import Floats
-from pyomo_ulo.oracles.cones import cone
+from pyomo_ulo.oracles.cones import Cones
 from pyomo_ulo.oracles.functions import Rows
 from pyomo_ulo.oracles.problem import Piece
-from pyomo_ulo.oracles.protocol import Answer, Cone, Duals, Status
+from pyomo_ulo.oracles.protocol import Answer, Duals, Status
 from pyomo_ulo.oracles.subsolver import Request, Subsolver, SubsolverRefusal
 
 _STATUS = {
@@ -114,23 +113,25 @@ class _ConicForm:
         high = np.concatenate([*(rows.upper for rows in blocks), upper])
         self._ends = np.cumsum([len(rows) for rows in blocks])
         self._count = len(low)
-        self._curved: list[Cone] = []
+        #: The cones of each block that has any, and the block's first row.
+        self._curved = []
         for rows, end in zip(blocks, self._ends, strict=True):
-            for k in np.flatnonzero(rows.functions.curved).tolist():
-                self._curved.append(replace(cone(rows, k), row=end - len(rows) + k))
-        high[[each.row for each in self._curved]] = math.inf
+            if rows.functions.curved.any():
+                high[end - len(rows) : end][rows.functions.curved] = math.inf
+                self._curved.append((Cones(rows), end - len(rows)))
+        sizes = [size for each, _ in self._curved for size in np.diff(each.starts).tolist()]
         equal = low == high
         sides = [equal, np.isfinite(high) & ~equal, np.isfinite(low) & ~equal]
         self._rows = np.concatenate([np.flatnonzero(side) for side in sides])
         self._sign = np.repeat([1.0, 1.0, -1.0], [side.sum() for side in sides])
         flat = sparse.diags_array(self._sign) @ stacked[self._rows]
-        self.matrix = sparse.vstack([flat, *(each.normals for each in self._curved)], "csr")
+        self.matrix = sparse.vstack([flat, *(each.normals for each, _ in self._curved)], "csr")
         bound = np.where(self._sign > 0, high[self._rows], -low[self._rows])
-        self.limit = np.concatenate([bound, *(each.limits for each in self._curved)])
+        self.limit = np.concatenate([bound, *(each.limits for each, _ in self._curved)])
         self.cones = [
             clarabel.ZeroConeT(int(equal.sum())),
             clarabel.NonnegativeConeT(len(self._rows) - int(equal.sum())),
-            *(clarabel.SecondOrderConeT(len(each.limits)) for each in self._curved),
+            *map(clarabel.SecondOrderConeT, sizes),
         ]
 
     def duals(self, multipliers: Floats) -> list[Floats]:
@@ -138,7 +139,7 @@ class _ConicForm:
         start = len(self._rows)
         duals = np.zeros(self._count)
         np.subtract.at(duals, self._rows, self._sign * multipliers[:start])
-        for each in self._curved:
-            duals[each.row] = -each.weights @ multipliers[start : start + len(each.weights)]
+        for each, first in self._curved:
+            duals[first + each.rows] = each.duals(multipliers[start:])
             start += len(each.limits)
         return np.split(duals, self._ends)

@@ -1,30 +1,61 @@
-"""A convex quadratic or norm row as a second-order cone."""
+"""Convex quadratic and norm rows as second-order cones."""
 
 from __future__ import annotations
-
-import math
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_ulo.oracles.functions import Rows
+from pyomo_ulo.arrays import Floats
+from pyomo_ulo.oracles.functions import Rows, spans
 from pyomo_ulo.oracles.protocol import Cone
 
 
-def cone(rows: Rows, k: int) -> Cone:
-    """Return row k as a cone with sparse normals."""
-    factor, offset = rows.functions.squares(k)
-    slope, limit = rows.functions.linear[[k]], float(rows.upper[k])
-    if math.isinf(limit):
-        return Cone(k, sparse.csr_array((2, slope.shape[1])), np.array([1.0, 0.0]), np.zeros(1))
-    if rows.functions.is_norm[k]:
-        return Cone(k, sparse.vstack([slope, -factor], "csr"), np.append(limit, offset), np.ones(1))
-    if not slope.nnz and limit > 0:
-        radius = math.sqrt(limit)
-        matrix = sparse.vstack([slope, -factor], "csr")
-        return Cone(k, matrix, np.append(radius, offset), np.array([0.5 / radius]))
-    # |r|^2 <= t is |(t - c, 2 sqrt(c) r)| <= t + c, best conditioned for c near t.
-    root = 2.0 ** round(math.log2(max(1.0, abs(limit))) / 2)
-    matrix = sparse.vstack([slope, slope, -2 * root * factor], "csr")
-    limits = np.concatenate([[limit + root**2, limit - root**2], 2 * root * offset])
-    return Cone(k, matrix, limits, np.ones(2))
+class Cones:
+    """The curved ones among some rows. Cone k is the slice from ``starts[k]`` of
+    ``s = limits - normals @ x``, and holds when ``s[0] >= |s[1:]|``.
+
+    With r a row's squared terms and t the room that its linear part leaves, the cone is
+
+    - (t, r) for a norm;
+    - (sqrt(t), r) for squares, if t is a constant;
+    - (t + c, t - c, 2 sqrt(c) r) otherwise, which is best conditioned for c near t.
+    """
+
+    def __init__(self, rows: Rows) -> None:
+        functions = rows.functions
+        self.rows = which = np.flatnonzero(functions.curved & np.isfinite(rows.upper))
+        limit, is_norm = rows.upper[which], functions.is_norm[which]
+        ball = ~is_norm & (np.diff(functions.linear.indptr)[which] == 0) & (limit > 0)
+        self._rotated = rotated = ~is_norm & ~ball
+        radius = np.sqrt(np.where(ball, limit, 1))
+        root = 2.0 ** np.round(np.log2(np.maximum(1, np.abs(limit))) / 2)
+        self._weight = np.where(ball, 0.5 / radius, 1)
+        tails = np.diff(functions.starts)[which]
+        self.starts = np.append(0, np.cumsum(1 + rotated + tails))
+        heads, seconds = self.starts[:-1], self.starts[:-1][rotated] + 1
+
+        source = np.full(self.starts[-1], -1)
+        source[heads], source[seconds] = which, which[rotated]
+        in_tail, squares = source < 0, spans(functions.starts, which)
+        source[in_tail] = len(rows) + squares
+        scale = np.ones(len(source))
+        scale[in_tail] = -np.repeat(np.where(rotated, 2 * root, 1), tails)
+        stacked = sparse.vstack([functions.linear, functions.factor], "csr")
+        self.normals = sparse.diags_array(scale) @ stacked[source] if which.size else stacked[:0]
+        self.limits = np.zeros(len(source))
+        self.limits[in_tail] = -scale[in_tail] * functions.offset[squares]
+        self.limits[heads] = np.where(ball, radius, limit + rotated * root**2)
+        self.limits[seconds] = (limit - root**2)[rotated]
+
+    def duals(self, multipliers: Floats) -> Floats:
+        """Return the rows' dual values, given the multipliers of all cones."""
+        heads = self.starts[:-1]
+        return -self._weight * (multipliers[heads] + self._rotated * multipliers[heads + 1])
+
+    def separately(self) -> list[Cone]:
+        normals, cones = self.normals.toarray(), []
+        for k, row in enumerate(self.rows.tolist()):
+            entries = slice(self.starts[k], self.starts[k + 1])
+            weights = np.full(1 + self._rotated[k], self._weight[k])
+            cones.append(Cone(row, normals[entries], self.limits[entries], weights))
+        return cones

@@ -64,7 +64,7 @@ class Cone:
     """A row stated as ``s[0] >= |s[1:]|``, with ``s = limits - normals @ x``."""
 
     row: int
-    normals: Any
+    normals: Floats
     limits: Floats
     #: For the cone's multipliers z, the row's dual value is ``-weights @ z[: len(weights)]``.
     weights: Floats
@@ -74,8 +74,8 @@ class Cone:
 class Relaxation:
     """Linear pieces over a convex set that contains every feasible point.
 
-    The set is ``lower <= x <= upper``, ``row_lower <= matrix @ x <= row_upper``, and the cones,
-    whose normals are dense. The lazy rows come first.
+    The set is ``lower <= x <= upper``, ``row_lower <= matrix @ x <= row_upper``, and the cones.
+    The lazy rows come first.
     """
 
     #: Maps pieces to their costs and constants, and to bounds on the rounding of both.

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
 
 from pyomo_ulo.arrays import Floats, Indices
-from pyomo_ulo.oracles.cones import cone
+from pyomo_ulo.oracles.cones import Cones
 from pyomo_ulo.oracles.problem import Problem
 from pyomo_ulo.oracles.protocol import Relaxation
 
@@ -30,7 +28,6 @@ def relax(problem: Problem) -> Relaxation | None:
         or len(functions.offset) > _MOST_CONE_ROWS * width
     ):
         return None
-    cones = [cone(rows, k) for k in np.flatnonzero(functions.curved).tolist()]
     linear, sizes = problem.parts.linear, abs(problem.parts.linear)
 
     def costs(pieces: Indices) -> tuple[Floats, Floats, Floats, Floats]:
@@ -51,5 +48,5 @@ def relax(problem: Problem) -> Relaxation | None:
         rows.lower,
         np.where(functions.curved, np.inf, rows.upper),
         problem.lazy_count,
-        [replace(each, normals=each.normals.toarray()) for each in cones],
+        Cones(rows).separately() if problem.has_cones else [],
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import time
 import uuid
 from collections import deque
 from collections.abc import Callable
@@ -52,6 +53,7 @@ class DaskTeam(Team):
         self._futures: set[Any] = set()
         self._finished = threading.Event()
         self._slots = self._losses = 0
+        self._next_look = 0.0
 
     @property
     def slots(self) -> int:
@@ -75,9 +77,11 @@ class DaskTeam(Team):
         self._finished.wait(timeout)
         self._finished.clear()
         reports = []
-        if not any(future.done() for future in flying) and not self._client.nthreads():
-            self._losses = _MOST_LOSSES  # no worker is left, and Dask would wait for ever
-            flying.clear()
+        if time.perf_counter() > self._next_look:
+            self._next_look = time.perf_counter() + 3
+            if not self._client.nthreads():
+                self._losses = _MOST_LOSSES  # no worker is left, and Dask would wait for ever
+                flying.clear()
         for future in [future for future in flying if future.done()]:
             try:
                 reports.append(future.result(timeout=1))
