@@ -102,7 +102,9 @@ class Splitter:
 
         for factor, expr in terms:
             add(factor, expr)
-        kinks = []
+        kinks: list[Kink] = []
+        if not factors:
+            return plain, kinks
         for node, summands in self._parents_first([expr for _, expr in terms]):
             factor = factors[id(node)]
             if summands is not None:
