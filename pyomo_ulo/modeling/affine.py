@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.numeric_types import native_types
@@ -24,7 +24,7 @@ from pyomo_ulo.modeling.numbers import number
 #: The column that holds constants.
 ONE = 0
 #: Terms converted at once: few enough to stay in the cache over the passes.
-_CHUNK = 2048
+_CHUNK = 4096
 
 
 class Columns:
@@ -74,6 +74,15 @@ class Columns:
         )
 
 
+class Fold(NamedTuple):
+    """The final numbering of the columns. Constants and fixed variables go to ``width``."""
+
+    target: Indices
+    #: What each of those stands for.
+    value: Floats
+    width: int
+
+
 class AffineBuilder:
     """A matrix under construction. Rows must be filled in rising order."""
 
@@ -99,24 +108,36 @@ class AffineBuilder:
         if self._runs:
             self._convert()
 
-    def matrix(self, height: int) -> sparse.csr_array:
-        shape = height, len(self._columns.variables)
+    def finish(self, height: int, fold: Fold) -> tuple[sparse.csr_array, Floats]:
+        """Return the matrix over the free variables, and each row's constant."""
+        shape = height, fold.width
         if not self._done:
-            return sparse.csr_array(shape)
+            return sparse.csr_array(shape), np.zeros(height)
         rows, columns, values = map(np.concatenate, zip(*self._done, strict=True))
         self._done = []
+        targets = fold.target.take(columns)
+        fixed = np.flatnonzero(targets == fold.width)
+        with np.errstate(all="ignore"):
+            terms = values[fixed] * fold.value[columns[fixed]]
+        constants = np.bincount(rows[fixed], terms, height).astype(float)
+        values[fixed] = 0
         if np.all(rows[:-1] <= rows[1:]):
-            # Entries may still repeat or be out of order; the caller's product sums them.
             starts = np.searchsorted(rows, np.arange(height + 1, dtype=rows.dtype))
-            return sparse.csr_array((values, columns, starts.astype(np.int32)), shape=shape)
-        return sparse.csr_array((values, (rows, columns)), shape=shape)
+            content: Any = values, targets, starts.astype(np.int32)
+        else:
+            content = values, (rows, targets)
+        matrix = sparse.csr_array(content, shape=(height, fold.width + 1))
+        # This also sorts the entries, which SciPy would else do while threads share them.
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape), constants
 
     def _convert(self) -> None:
         self._budget.check()
         terms, count, monomial = self._terms, len(self._terms), MonomialTermExpression
         # The slots are read directly: the property ``args`` would double the reading time.
-        items = [t._r_arg if t.__class__ is monomial else t for t in terms]
-        factors = [t._l_arg if t.__class__ is monomial else 1.0 for t in terms]
+        items = [t._r_arg if type(t) is monomial else t for t in terms]
+        factors = [t._l_arg if type(t) is monomial else 1.0 for t in terms]
         try:
             values = np.frombuffer(struct.pack(f"{count}d", *factors)).copy()
         except (struct.error, TypeError, OverflowError):  # mutable Params

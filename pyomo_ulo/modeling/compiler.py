@@ -13,9 +13,10 @@ import numpy as np
 from pyomo.core.expr.numeric_expr import LinearExpression
 from scipy import sparse
 
-from pyomo_ulo.arrays import Floats, Indices
+from pyomo_ulo.arrays import Floats
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.errors import StructureError
+from pyomo_ulo.modeling.affine import Fold
 from pyomo_ulo.modeling.numbers import bad_number, number
 from pyomo_ulo.modeling.reader import FunctionBuilder, Polynomial, Reader, Squares
 from pyomo_ulo.modeling.shapes import Shapes, as_square
@@ -214,33 +215,33 @@ class _Compiler:
             squares.written.append((constant, 1))
         self._rows.add(reader.read(row.terms), squares, row.source, norm=True)
 
-    def _order_columns(self, private: list[Any]) -> tuple[list[Any], int, sparse.csr_array]:
+    def _order_columns(self, private: list[Any]) -> tuple[list[Any], int, Fold]:
         """Return the free variables, private ones last; how many are shared; and the map
-        from the reader's columns to theirs, with constants in one more column."""
+        from the reader's columns to theirs."""
         found = self._reader.columns.variables
         last = {id(variable) for variable in private}
         free = [k for k in range(1, len(found)) if not found[k].fixed]
-        free.sort(key=lambda k: id(found[k]) in last)
-        target = np.full(len(found), len(free))
+        # Sums mostly run over a Var in its own order, and their entries then need no sorting.
+        owners = {id(c): c for k in free if (c := found[k].parent_component()) is not None}
+        rank = {id(v): k for k, v in enumerate(chain(*(c.values() for c in owners.values())))}
+        free.sort(key=lambda k: (id(found[k]) in last, rank.get(id(found[k]), len(rank))))
+        target = np.full(len(found), len(free), np.int32)
         target[free] = np.arange(len(free))
         scale = np.array([1.0] + [number(v) if v.fixed else 1.0 for v in found[1:]])
-        fold = sparse.csr_array(
-            (scale, target.astype(np.int32), np.arange(len(found) + 1, dtype=np.int32)),
-            shape=(len(found), len(free) + 1),
-        )
+        fold = Fold(target, scale, len(free))
         return [found[k] for k in free], len(free) - len(private), fold
 
-    def _finish(self, builder: FunctionBuilder, fold: sparse.csr_array) -> tuple[Functions, Floats]:
+    def _finish(self, builder: FunctionBuilder, fold: Fold) -> tuple[Functions, Floats]:
         count, starts = len(builder.sources), np.array(builder.starts)
-        linear, constants = _split_constant(builder.linear.matrix(count) @ fold)
-        factor, offset = _split_constant(builder.factor.matrix(starts[-1]) @ fold)
+        linear, constants = builder.linear.finish(count, fold)
+        factor, offset = builder.factor.finish(starts[-1], fold)
         if (bad := _first_bad(linear, constants)) is not None:
             raise bad_number(builder.sources[bad])
         if (bad := _first_bad(factor, offset)) is not None:
             raise bad_number(builder.sources[np.searchsorted(starts, bad, side="right") - 1])
         is_norm = np.zeros(count, bool)
         is_norm[builder.norms] = True
-        tapes = {k: tape.renumbered(fold.indices) for k, tape in builder.tapes.items()}
+        tapes = {k: tape.renumbered(fold.target) for k, tape in builder.tapes.items()}
         self._reader.budget.check()
         return Functions(linear, factor, offset, starts, is_norm, tapes), constants
 
@@ -301,18 +302,6 @@ def _place_epigraphs(structure: Structure) -> tuple[dict[Any, Part], dict[Any, i
             owner[item] = owners.pop() if len(owners) == 1 else structure.root
             depth[item] = 1 + max(depth[user] for user in item.users)
     return owner, depth
-
-
-def _split_constant(matrix: sparse.csr_array) -> tuple[sparse.csr_array, Floats]:
-    """Separate the last column."""
-    height, width = matrix.shape[0], matrix.shape[1] - 1
-    constant = np.zeros(height)
-    where: Indices = np.flatnonzero(matrix.indices == width)
-    constant[np.searchsorted(matrix.indptr, where, side="right") - 1] = matrix.data[where]
-    matrix.data[where] = 0
-    matrix.eliminate_zeros()
-    matrix.sort_indices()  # now, or SciPy would do it in place while threads share the arrays
-    return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (height, width)), constant
 
 
 def _first_bad(matrix: sparse.csr_array, constants: Floats) -> int | None:

@@ -12,11 +12,12 @@ All else here only chooses better y, u or box, and cannot make a bound invalid.
 
 from __future__ import annotations
 
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
+from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
 from pyomo_ulo.search.region import Region
 
 _EPSILON = np.finfo(float).eps
@@ -31,7 +32,9 @@ class Faces:
 
     def __init__(self, region: Region, faces: Indices) -> None:
         self.indices = faces
-        self.normals = np.vstack([*(cone.normals for cone in region.cones), region.normals(faces)])
+        self.normals = region.normals(faces)
+        if region.cones:
+            self.normals = np.vstack([*(cone.normals for cone in region.cones), self.normals])
         self.limits = np.concatenate([*(cone.limits for cone in region.cones), region.limit[faces]])
         ends = np.cumsum([0] + [len(cone.limits) for cone in region.cones]).tolist()
         self.cones = [slice(*pair) for pair in pairwise(ends)]
@@ -42,12 +45,24 @@ class Faces:
         for cone in self.cones:
             self.lengths[cone] = np.linalg.norm(self.normals[cone], axis=1).mean() + 1e-30
 
+    @cached_property
+    def magnitudes(self) -> Floats:
+        return np.abs(self.normals)
+
+    @cached_property
+    def opposed(self) -> tuple[Mask, Mask]:
+        """The columns whose rise, and those whose fall, a row or a cone works against."""
+        rows, curved = self.normals[self.after_bounds :], self.normals[: self.first].any(axis=0)
+        rise, fall = rows.max(axis=0, initial=0) > 0, rows.min(axis=0, initial=0) < 0
+        return rise | curved, fall | curved
+
 
 class Certifier:
     def __init__(self, region: Region) -> None:
         self._region = region
         #: A box that contains every feasible point.
         self.lower, self.upper = region.lower.copy(), region.upper.copy()
+        self._tied = region.equations.any(axis=0)
         counts = np.count_nonzero(region.equations, axis=1)
         self._polished = [k for k in np.argsort(-counts)[:_POLISHED] if counts[k] > 2]
 
@@ -80,11 +95,9 @@ class Certifier:
 
     def relief(self, faces: Faces) -> Floats:
         """Return 1 or -1 for columns that can run to infinity unopposed, and 0 for the rest."""
-        normals = faces.normals[faces.after_bounds :]
-        tied = np.any(self._region.equations, axis=0) | np.any(faces.normals[: faces.first], axis=0)
-        rises = np.isinf(self.upper) & ~np.any(normals > 0, axis=0)
-        falls = np.isinf(self.lower) & ~np.any(normals < 0, axis=0)
-        return np.where(tied, 0.0, np.where(rises, 1.0, -1.0 * falls))
+        rises = np.isinf(self.upper) & ~faces.opposed[0]
+        falls = np.isinf(self.lower) & ~faces.opposed[1]
+        return np.where(self._tied, 0.0, np.where(rises, 1.0, -1.0 * falls))
 
     def bounds(self, faces: Faces, multipliers: Floats, costs: Floats, error: Floats) -> Floats:
         """Bound each row of ``costs @ x`` from below; a cost may be off by its ``error``."""
@@ -123,8 +136,10 @@ class Certifier:
         pressure = dual[:, bounds] @ faces.normals[bounds] if len(region.targets) else 0.0
         dual[:, bounds] = 0
         self._balance(faces, dual, costs)
-        slope = costs + dual @ faces.normals
-        size = np.abs(costs) + np.abs(dual) @ np.abs(faces.normals)
+        # Most often the rows up to the end of the bounds now have no multiplier.
+        used = slice(faces.after_bounds if len(bounds) == faces.after_bounds else 0, None)
+        slope = costs + dual[:, used] @ faces.normals[used]
+        size = np.abs(costs) + np.abs(dual[:, used]) @ faces.magnitudes[used]
         constant, extent = -dual @ faces.limits, np.abs(dual) @ np.abs(faces.limits)
         if len(region.targets):
             tied = (slope + pressure) @ region.to_multipliers

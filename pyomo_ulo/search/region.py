@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from pyomo_ulo.arrays import Floats, Indices
+from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
 from pyomo_ulo.oracles.protocol import Answer, Relaxation
 
 
@@ -17,10 +17,10 @@ class Region:
     def __init__(self, relaxation: Relaxation) -> None:
         self.relaxation = relaxation
         matrix, width = relaxation.matrix, len(relaxation.lower)
-        self._matrix = sparse.vstack([matrix, sparse.eye_array(width)], "csr")
+        self._matrix = sparse.vstack([matrix, sparse.eye_array(width, format="csr")], "csr")
         low = np.append(relaxation.row_lower, relaxation.lower)
         high = np.append(relaxation.row_upper, relaxation.upper)
-        lengths = np.sqrt(self._matrix.power(2) @ np.ones(width))
+        lengths = np.sqrt(self._with_entries(self._matrix.data**2) @ np.ones(width))
         equal = (low == high) & (lengths > 0)
         capped = np.flatnonzero(np.isfinite(high) & ~equal & (lengths > 0))
         floored = np.flatnonzero(np.isfinite(low) & ~equal & (lengths > 0))
@@ -34,17 +34,21 @@ class Region:
         self.lower, self.upper = relaxation.lower, relaxation.upper
         self.cones = relaxation.cones
         self.equations, self.targets = self._matrix[equal].toarray(), high[equal]
-        #: An orthonormal basis of the directions that the equations allow, or None for all.
-        self.basis: Floats | None = None
+        #: A step satisfies the equations if ``step[dependent] == coupling @ step[independent]``.
+        self.dependent, self.independent = NO_ROWS, np.arange(width)
+        self.coupling = np.zeros((0, width))
         self.to_multipliers = np.zeros((width, 0))
         if equal.any():
-            left, values, right = linalg.svd(self.equations / lengths[equal, None])
+            unit_rows = self.equations / lengths[equal, None]
+            left, values, right = linalg.svd(unit_rows, full_matrices=False)
             rank = int(np.sum(values > 1e-10 * values[0]))
-            self.basis = right[rank:].T
+            triangle, order = linalg.qr(right[:rank], mode="r", pivoting=True)
+            self.dependent, self.independent = order[:rank], order[rank:]
+            self.coupling = -np.linalg.solve(triangle[:, :rank], triangle[:, rank:])
             inverse = (right[:rank].T / values[:rank]) @ left[:, :rank].T
             self.to_multipliers = -inverse / lengths[equal]
         dense = self._matrix.nnz > 0.05 * len(low) * width
-        single = self._matrix.astype(np.float32)
+        single = self._with_entries(self._matrix.data.astype(np.float32))
         self._unit: Any = single.toarray()[self.row] if dense else single[self.row]
         factor = (self.sign / self.length).astype(np.float32)
         if dense:
@@ -53,8 +57,14 @@ class Region:
             self._unit = sparse.diags_array(factor) @ self._unit
         self.scan_size = self._unit.size if dense else 10 * self._unit.nnz
 
+    def _with_entries(self, entries: Floats) -> sparse.csr_array:
+        matrix = self._matrix
+        return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
     def normals(self, faces: Indices) -> Floats:
-        return self._matrix[self.row[faces]].toarray() * self.sign[faces, None]
+        rows = self._matrix[self.row[faces]]
+        rows.data *= np.repeat(self.sign[faces], np.diff(rows.indptr))
+        return rows.toarray()
 
     def faces_of(self, rows: Indices) -> Indices:
         return np.flatnonzero(np.isin(self.row, rows, kind="table"))

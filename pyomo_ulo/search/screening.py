@@ -66,7 +66,7 @@ class Screen:
         self._tried: Indices = NO_ROWS
         self._capacity, self._filled = _FIRST_BATCH, 0
         #: False once it is known that no finite bound can come of iterating.
-        self.useful = len(faces.limits) > 0 and (region.basis is None or region.basis.size > 0)
+        self.useful = len(faces.limits) > 0 and region.independent.size > 0
 
     def restart_from(self, answer: Answer, rows: Indices) -> None:
         """Let the pieces that join the batch start from a better solution."""

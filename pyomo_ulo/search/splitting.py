@@ -12,6 +12,7 @@ It runs in single precision and proves nothing; ``certificate`` does.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -40,6 +41,7 @@ class Splitting:
     """A batch of costs with their iterates, a row each; ``steps`` are measured from ``centre``."""
 
     def __init__(self, region: Region, faces: Faces, centre: Floats) -> None:
+        _prime_blas()
         self.region = region
         self.faces = faces
         self.centre = centre
@@ -88,6 +90,8 @@ class Splitting:
         room = weights * self._room()
         centre_pull = room @ frame
         room, weights = room.astype(_SINGLE), weights.astype(_SINGLE)
+        lift = np.vstack([frame.T, -room])
+        lift *= -2
         fresh = np.isnan(self._balance)
         if fresh.any():
             misfit = _lengths(costs[fresh] + (self.dual[fresh] / weights) @ frame)
@@ -99,7 +103,7 @@ class Splitting:
             slack, dual = self.slack[block] * weights, self.dual[block] / weights
             pull = (centre_pull - balance * costs[block]).astype(_SINGLE)
             with np.errstate(all="ignore"):
-                state, steps = _halpern(frame, room, pull, slack - balance * dual, cones, count)
+                state, steps = _halpern(frame, lift, pull, slack - balance * dual, cones, count)
                 state[~np.isfinite(state)], steps[~np.isfinite(steps)] = 0, 0
                 new_slack = _project(state, cones)
                 new_dual = (new_slack - state) / balance
@@ -147,19 +151,37 @@ class Splitting:
     def _orthonormal(self, weights: Floats, run_blocks: Map) -> tuple[Floats, Floats]:
         """Return the weighted faces in coordinates that make their columns orthonormal and
         satisfy the equations, and the map from those coordinates to steps."""
-        basis, scaled = self.region.basis, self.faces.normals * weights[:, None]
-        parts = np.array_split(scaled, 1 if scaled.size < 50_000 else 4)
-        gram: Any = sum(run_blocks(lambda part: part.T @ part, parts))
-        if basis is not None:
-            gram = basis.T @ gram @ basis
+        region, normals = self.region, self.faces.normals
+
+        def reduce(rows: slice) -> tuple[Floats, Floats]:
+            part = normals[rows].take(region.independent, axis=1)
+            if region.dependent.size:
+                part += np.dot(normals[rows][:, region.dependent], region.coupling)
+            part *= weights[rows, None]
+            return part, part.T @ part
+
+        cuts = [slice(None)] if normals.size < 50_000 else blocks(len(normals), 512)
+        parts, grams = zip(*run_blocks(reduce, cuts), strict=True)
+        gram: Any = sum(grams)
         diagonal = gram.diagonal()
         # The ridge covers directions that no working face constrains.
         gram[np.diag_indices_from(gram)] = diagonal * (1 + 1e-9) + 1e-12 * diagonal.max() + 1e-30
-        to_steps = linalg.lapack.dtrtri(np.linalg.cholesky(gram), lower=1)[0].T
-        if basis is not None:
-            to_steps = basis @ to_steps
-        frame = run_blocks(lambda part: (part @ to_steps).astype(_SINGLE), parts)
+        inverse = linalg.lapack.dtrtri(np.linalg.cholesky(gram), lower=1)[0].T
+        frame = run_blocks(lambda part: (part @ inverse).astype(_SINGLE), parts)
+        to_steps = np.empty((normals.shape[1], len(inverse)))
+        to_steps[region.independent] = inverse
+        to_steps[region.dependent] = region.coupling @ inverse
         return np.vstack(list(frame)), to_steps
+
+
+@cache
+def _prime_blas() -> None:
+    """Make OpenBLAS write to its work space once.
+
+    Until it has, some shapes of product run at a third of their speed on virtual machines,
+    apparently because its kernels prefetch from pages that are not yet mapped.
+    """
+    np.matmul(np.ones((128, 400), _SINGLE), np.ones((400, 400), _SINGLE))
 
 
 def _lengths(rows: Floats) -> Floats:
@@ -187,13 +209,15 @@ def _onto_cone(block: Floats) -> Floats:
 
 
 def _halpern(
-    frame: Floats, room: Floats, pull: Floats, anchor: Floats, cones: list[slice], count: int
+    frame: Floats, lift: Floats, pull: Floats, anchor: Floats, cones: list[slice], count: int
 ) -> tuple[Floats, Floats]:
-    """Return the state (slack minus multiplier) and the point after ``count`` steps."""
+    """Return the state (slack minus multiplier) and the point after ``count`` steps.
+
+    ``lift`` maps a point, with a 1 appended, to twice its slacks.
+    """
     state, mirrored = anchor.copy(), np.empty_like(anchor)
     # The k-th iterate is kept multiplied by k. Reflection in a cone commutes with that, and
     # Halpern's average becomes a plain sum, which saves passes over the arrays.
-    lift = np.ascontiguousarray(np.vstack([-2 * frame.T, 2 * room]))
     steps = np.empty((len(pull), pull.shape[1] + 1), _SINGLE)
     for k in range(1, count + 1):
         np.abs(state, out=mirrored)
