@@ -6,6 +6,7 @@ import itertools
 import json
 import sys
 from argparse import Namespace
+from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -56,7 +57,12 @@ def _load(path: Path, data: list[Path], name: str | None) -> Any:
         return model
     portal = DataPortal(model=model)
     for file in data:
-        portal.load(filename=str(file))
+        try:
+            portal.load(filename=str(file))
+        except (OSError, ValueError) as error:
+            marked = file.read_bytes().startswith((BOM_UTF8, BOM_UTF16_LE, BOM_UTF16_BE))
+            cause = "it has a byte-order mark. Save it as plain UTF-8." if marked else error
+            raise ValueError(f"Pyomo cannot read '{file}': {cause}") from None
     return model.create_instance(portal)
 
 

@@ -13,14 +13,18 @@ from pyomo_ulo import minimum
 from pyomo_ulo.search import tuned
 
 
+def solve_screened(model, seed, **options):
+    """Models this small would never be screened; every other one is made to be."""
+    with mock.patch.object(tuned, "_TRIAL", 1e4 if seed // 4 % 2 else tuned._TRIAL):
+        return solve(model, seed=seed, **options)
+
+
 def check_linear(seed, algorithm, subsolver="auto"):
     rng = np.random.default_rng(seed)
     integer = subsolver != "clarabel" and rng.random() < 0.15
     data = Linear.random(seed, integer=integer, n=30 if rng.random() < 0.1 else None)
     model = data.model()
-    # Models this small would never be screened; every other one is made to be.
-    with mock.patch.object(tuned, "_TRIAL", 1e4 if seed // 4 % 2 else tuned._TRIAL):
-        results = solve(model, algorithm=algorithm, subsolver=subsolver, seed=seed)
+    results = solve_screened(model, seed, algorithm=algorithm, subsolver=subsolver)
     check_against(data.piece_minima(), model, results)
     return status(results)
 
@@ -30,6 +34,8 @@ def check_quadratic(seed, algorithm, subsolver="auto"):
     rng = np.random.default_rng(seed)
     matrix, limits = rng.normal(size=(14, 2)), rng.uniform(0.2, 2, 14)
     pieces = [(rng.normal(size=(3, 2)), 3 * rng.normal(size=3), rng.normal()) for _ in range(5)]
+    if seed % 2:
+        pieces = [(pieces[0][0], target, constant) for _, target, constant in pieces]
     minima = []
     for factor, target, constant in pieces:
         values = []
@@ -49,7 +55,7 @@ def check_quadratic(seed, algorithm, subsolver="auto"):
     else:
         costs = [x @ (f.T @ f) @ x - 2 * (t @ f) @ x + t @ t + c for f, t, c in pieces]
     m.objective = pyo.Objective(expr=minimum(costs))
-    results = solve(m, algorithm=algorithm, subsolver=subsolver, seed=seed)
+    results = solve_screened(m, seed, algorithm=algorithm, subsolver=subsolver)
     check_against(minima, m, results)
     return status(results)
 

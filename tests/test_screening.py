@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.optimize import Bounds, LinearConstraint, milp, minimize
 from support import Linear, close_to, solve, status
 
 from pyomo_ulo import ULO, minimum, norm
@@ -98,6 +98,78 @@ def test_cones():
         assert slack.max() < 0.05
 
 
+def least_squares(seed, shape, count=12):
+    """Return a model whose piece k is costs[k] @ x + |F x + g|^2, and the pieces' minima."""
+    rng, d = np.random.default_rng(seed), 6
+    rows, costs = rng.normal(size=(80, d)), 3 * rng.normal(size=(count, d))
+    shared = rng.normal(size=({"own": 0, "flat": 2, "tall": 30}.get(shape, d), d + 1))
+    own = np.tile(rng.normal(size=(3 * (shape not in ("flat", "tall")), d + 1)), (count, 1, 1))
+    own[:, :, -1] = rng.normal(size=own.shape[:2])
+    if shape == "one differs":
+        own[-1, 0, 0] /= 2
+    if shape == "one has none":
+        own[-1] = 0
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(d), bounds=(-2, 2))
+    x = np.array(list(m.x.values()))
+    m.rows = pyo.Constraint(range(80), rule=lambda _, j: rows[j] @ x <= 1)
+    m.level = pyo.Constraint(expr=sum(x) == 0.1)
+
+    def squares(table):
+        return sum((row[:-1] @ x + row[-1]) ** 2 for row in table if row.any())
+
+    pieces = [cost @ x + squares(table) for cost, table in zip(costs, own, strict=True)]
+    m.objective = pyo.Objective(expr=squares(shared) + minimum(pieces))
+
+    def least(cost, table):
+        factor, offset = table[:, :-1], table[:, -1]
+        return minimize(
+            lambda x: cost @ x + np.sum((factor @ x + offset) ** 2),
+            np.zeros(d),
+            jac=lambda x: cost + 2 * (factor @ x + offset) @ factor,
+            method="SLSQP",
+            bounds=Bounds(-2, 2),
+            constraints=[LinearConstraint(rows, ub=1), LinearConstraint(np.ones(d), 0.1, 0.1)],
+            tol=1e-11,
+        ).fun
+
+    return m, np.array([least(c, np.vstack([shared, t])) for c, t in zip(costs, own, strict=True)])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("shape", ["flat", "tall", "own", "both"])
+def test_pieces_with_a_common_hessian(seed, shape):
+    model, minima = least_squares(seed, shape)
+    slack = minima - screened_bounds(model)
+    assert slack.min() >= -1e-7
+    assert slack.max() < 0.02
+
+
+@pytest.mark.parametrize("shape", ["both", "one differs", "one has none"])
+def test_only_a_common_hessian_is_screened(shape):
+    model, minima = least_squares(0, shape, count=150)
+    results = solve(model, threads=1)
+    assert (status(results), results.problem.upper_bound) == ("optimal", close_to(minima.min()))
+    assert np.all(np.array(list(results.ulo.piece_bounds.values())) <= minima + 1e-6)
+    assert (results.ulo.iterations < 50) == (shape == "both")
+
+
+@pytest.mark.parametrize("distance", [1e2, 1e5, 1e8])
+def test_squares_that_cancel_when_expanded(distance):
+    """The box lies far from the origin, and piece k is (k / 4)^2 at its nearest corner."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(distance, distance + 1))
+    m.objective = pyo.Objective(
+        expr=minimum(
+            (m.x[0] - distance + k / 4) ** 2 + sum((m.x[j] - distance - 0.5) ** 2 for j in (1, 2))
+            for k in range(10)
+        )
+    )
+    slack = (np.arange(10) / 4) ** 2 - screened_bounds(m)
+    assert slack.min() >= 0
+    assert slack.max() < 0.01 + 1e-12 * distance**2
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_rounding_never_raises_a_bound(seed):
     """Multipliers of 1e12 that nearly cancel, against the same bound in exact arithmetic."""
@@ -106,7 +178,7 @@ def test_rounding_never_raises_a_bound(seed):
     matrix, limits = np.vstack([half, -half]), np.append(half.sum(axis=1), -half.sum(axis=1))
     box = np.zeros(3), np.full(3, 2.0)
     relaxation = Relaxation(
-        None, *box, sparse.csr_array(matrix), np.full(8, -np.inf), limits, 8, []
+        None, np.zeros((0, 3)), *box, sparse.csr_array(matrix), np.full(8, -np.inf), limits, 8, []
     )
     region = Region(relaxation)
     faces = Faces(region, np.flatnonzero(region.is_lazy))

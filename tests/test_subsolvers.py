@@ -37,6 +37,7 @@ SUBSOLVERS = {
     "modern highs": (lambda: ModernFactory("highs"), LINEAR | {"QP"}, ()),
     "appsi highs": (AppsiHighs, LINEAR, ()),
     "gurobi_persistent": (lambda: "gurobi_persistent", CONIC, needs("gurobipy")),
+    "gurobi_direct_minlp": (lambda: "gurobi_direct_minlp", CONIC | {"NLP"}, needs("gurobipy")),
     "scip_direct": (lambda: "scip_direct", CONIC | {"NLP"}, needs("pyscipopt")),
     "glpk": (lambda: "glpk", LINEAR, needs_program("glpsol")),
     "cbc": (lambda: "cbc", LINEAR, needs_program("cbc")),

@@ -8,8 +8,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from pyomo.common.numeric_types import native_types
-from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+from pyomo.common.numeric_types import native_numeric_types, native_types
+from pyomo.core.expr.numeric_expr import (
+    LinearExpression,
+    MonomialTermExpression,
+    ProductExpression,
+    SumExpression,
+)
 from scipy import sparse
 
 from pyomo_ulo.arrays import Floats, Indices
@@ -103,15 +108,24 @@ class Reader:
             if kind is LinearExpression:
                 into.affine.append((weight, node.args))
             elif (
+                kind is ProductExpression
+                and (args := node.args)[0].__class__ in native_numeric_types
+            ):
+                stack.append((weight * number(args[0]), args[1]))
+            elif kind is SumExpression:
+                stack += [(weight, arg) for arg in reversed(node.args)]
+            elif (
                 kind is MonomialTermExpression
                 or kind in native_types
                 or not node.is_expression_type()
             ):
                 into.affine.append((weight, (node,)))
-            elif node.is_named_expression_type() and node.expr.__class__ is not LinearExpression:
-                if enter and id(node) not in self._entered:
+            elif node.is_named_expression_type():
+                if (inner := node.expr).__class__ is LinearExpression:
+                    into.affine.append((weight, inner.args))
+                elif enter and id(node) not in self._entered:
                     self._entered.add(id(node))
-                    stack.append((weight, node.expr))
+                    stack.append((weight, inner))
                 else:
                     named.append((weight, node))
             elif not node.is_potentially_variable():

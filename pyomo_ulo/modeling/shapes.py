@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import (
     AbsExpression,
     DivisionExpression,
@@ -120,19 +121,27 @@ class Shapes:
 
     def _immediate(self, expr: Any) -> int | None:
         kind = expr.__class__
-        if kind is LinearExpression:
+        if kind is ProductExpression:
+            # A number times a short sum is common, and too cheap to be worth remembering.
+            left, right = expr.args
+            if left.__class__ in native_types and right.__class__ is not ProductExpression:
+                return self._immediate(right)
+        elif kind is LinearExpression:
             for term in expr.args:
                 if self._immediate(term):
                     return LINEAR
             return CONSTANT
-        if kind is MonomialTermExpression:
+        elif kind is VarData:
+            return CONSTANT if expr.fixed else LINEAR
+        elif kind is MonomialTermExpression:
             return CONSTANT if expr.arg(1).fixed else LINEAR
+        if (known := self._known.get(id(expr))) is not None:
+            return known[0]
         if kind in native_types or not expr.is_potentially_variable():
             return CONSTANT
         if not expr.is_expression_type():
             return CONSTANT if expr.is_fixed() else LINEAR
-        known = self._known.get(id(expr))
-        return None if known is None else known[0]
+        return None
 
     def _combine(self, node: Any, shapes: list[int]) -> int:
         degree, flags = CONSTANT, 0

@@ -72,7 +72,8 @@ class Cone:
 
 @dataclass(eq=False)
 class Relaxation:
-    """Linear pieces over a convex set that contains every feasible point.
+    """Pieces ``cost @ x + constant + |factor @ x|**2``, all with one factor, over a convex set
+    that contains every feasible point.
 
     The set is ``lower <= x <= upper``, ``row_lower <= matrix @ x <= row_upper``, and the cones.
     The lazy rows come first.
@@ -80,6 +81,8 @@ class Relaxation:
 
     #: Maps pieces to their costs and constants, and to bounds on the rounding of both.
     costs: Callable[[Indices], tuple[Floats, Floats, Floats, Floats]]
+    #: It has no rows if the pieces are linear.
+    factor: Floats
     lower: Floats
     upper: Floats
     matrix: sparse.csr_array

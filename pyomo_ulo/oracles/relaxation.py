@@ -1,4 +1,4 @@
-"""State a problem with linear pieces in the form that screening takes."""
+"""State a problem in the form that screening takes."""
 
 from __future__ import annotations
 
@@ -14,34 +14,47 @@ from pyomo_ulo.oracles.protocol import Relaxation
 _MOST_COLUMNS = 1500
 #: Rows of all cones together, in units of the number of columns.
 _MOST_CONE_ROWS = 8
+#: Entries of the objective's squares, which are held dense.
+_MOST_FACTOR_ENTRIES = 4_000_000
+_EPSILON = np.finfo(float).eps
 
 
 def relax(problem: Problem) -> Relaxation | None:
-    """Drop integrality, and return None unless the rest is polyhedral but for a few cones."""
+    """Drop integrality, and return None unless the rest is polyhedral but for a few cones,
+    and the pieces differ only in their affine terms."""
     width, rows = problem.width, problem.rows
     functions = rows.functions
     if (
-        problem.has_squares
-        or problem.is_general
+        problem.is_general
         or len(problem.own)
         or not 0 < len(problem.lower) <= _MOST_COLUMNS
         or len(functions.offset) > _MOST_CONE_ROWS * width
+        or (factor := _common_factor(problem)) is None
     ):
         return None
-    linear, sizes = problem.parts.linear, abs(problem.parts.linear)
+    # |F x + g|^2 is |F x|^2 + 2 g F x + g g, and only the first term must be common.
+    parts = problem.parts
+    squares = np.arange(len(parts.offset))
+    offsets = sparse.csr_array((parts.offset, squares, parts.starts), (len(parts), len(squares)))
+    lengths = offsets @ parts.offset
+    linear, sizes = parts.linear, abs(parts.linear)
+    if problem.has_squares:
+        linear = linear + 2 * (offsets @ parts.factor)
+        sizes = sizes + 2 * (abs(offsets) @ abs(parts.factor))
 
     def costs(pieces: Indices) -> tuple[Floats, Floats, Floats, Floats]:
         chosen: sparse.csr_array = problem.selection[pieces]
-        unit = np.finfo(float).eps * np.diff(chosen.indptr)
+        unit = _EPSILON * (np.diff(chosen.indptr) + 2 * len(factor))
         return (
             (chosen @ linear).toarray(),
-            chosen @ problem.constants,
+            chosen @ (problem.constants + lengths),
             (chosen @ sizes).toarray() * unit[:, None],
-            (chosen @ np.abs(problem.constants)) * unit,
+            (chosen @ (np.abs(problem.constants) + lengths)) * unit,
         )
 
     return Relaxation(
         costs,
+        factor,
         problem.lower,
         problem.upper,
         functions.linear,
@@ -50,3 +63,20 @@ def relax(problem: Problem) -> Relaxation | None:
         problem.lazy_count,
         Cones(rows).separately() if problem.has_cones else [],
     )
+
+
+def _common_factor(problem: Problem) -> Floats | None:
+    """Return the squares of the shared part, and those of the pieces if all have the same."""
+    parts = problem.parts
+    factor = parts.squares(0)[0]
+    if (curved := 1 + np.flatnonzero(parts.curved[1:])).size:
+        if np.any(problem.selection[:, curved].sum(axis=1) != 1):
+            return None
+        first, others = parts.squares(curved[0])[0], parts.take(curved)
+        if np.any(np.diff(others.starts) != first.shape[0]):
+            return None
+        if (others.factor != first[np.tile(np.arange(first.shape[0]), len(curved))]).nnz:
+            return None
+        factor = sparse.vstack([factor, first])
+    height, width = factor.shape
+    return factor.toarray() if height * width <= _MOST_FACTOR_ENTRIES else None

@@ -99,6 +99,26 @@ class Certifier:
         falls = np.isinf(self.lower) & ~faces.opposed[1]
         return np.where(self._tied, 0.0, np.where(rises, 1.0, -1.0 * falls))
 
+    def piece_bounds(
+        self, faces: Faces, multipliers: Floats, costs: Floats, error: Floats, points: Floats
+    ) -> Floats:
+        """Bound each row of ``costs @ x + |factor @ x|**2``, by its tangent near a point.
+
+        Whatever w is, ``|factor @ x|**2 >= 2 * w @ factor @ x - w @ w``.
+        """
+        factor = self._region.relaxation.factor
+        if not len(factor):
+            return self.bounds(faces, multipliers, costs, error)
+        unit = _EPSILON * (len(factor) + 4)
+        with np.errstate(over="ignore", invalid="ignore"):
+            touch = points @ factor.T
+            size = np.abs(costs) + 2 * (np.abs(touch) @ np.abs(factor))
+            tangents = costs + 2 * (touch @ factor)
+            least = self.bounds(faces, multipliers, tangents, error + unit * size)
+            lengths = np.einsum("ij,ij->i", touch, touch)
+            result = least - lengths - unit * (np.abs(least) + lengths)
+        return np.where(np.isfinite(result), result, -np.inf)
+
     def bounds(self, faces: Faces, multipliers: Floats, costs: Floats, error: Floats) -> Floats:
         """Bound each row of ``costs @ x`` from below; a cost may be off by its ``error``."""
         constant, slope, error = self.minorants(faces, multipliers, costs, error)

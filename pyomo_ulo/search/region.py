@@ -33,6 +33,8 @@ class Region:
         self.is_bound = self.row >= matrix.shape[0]
         self.lower, self.upper = relaxation.lower, relaxation.upper
         self.cones = relaxation.cones
+        #: Half the pieces' common Hessian, or None if they are linear.
+        self.curvature = relaxation.factor.T @ relaxation.factor if len(relaxation.factor) else None
         self.equations, self.targets = self._matrix[equal].toarray(), high[equal]
         #: A step satisfies the equations if ``step[dependent] == coupling @ step[independent]``.
         self.dependent, self.independent = NO_ROWS, np.arange(width)

@@ -18,12 +18,13 @@ from pyomo_ulo.search.splitting import Map, Splitting, blocks
 #: Iterations in a round; each round ends with bounds and a change of faces.
 _ITERATIONS = 20
 #: Rounds after which a piece that is still open is left to the subsolver.
-_PATIENCE = 16
+_PATIENCE = 32
 #: The batch starts small, while the faces and the incumbent are poor, and then doubles.
 _FIRST_BATCH, _LARGEST_BATCH = 96, 512
 #: Pieces whose iterates are checked against all faces in a round.
 _SAMPLE = 48
-#: The most entries of the dense working faces.
+#: The most working faces for each column, and the most entries of their dense matrix.
+_FACES_A_COLUMN = 60
 _MOST_ENTRIES = 4_000_000
 #: Seconds for a multiplication with addition, in work estimates.
 _FLOP = 7e-11
@@ -53,7 +54,7 @@ class Screen:
         self._permanent = np.append(np.flatnonzero(region.is_bound), np.flatnonzero(basic))
         faces = Faces(region, np.append(self._permanent, region.faces_of(rows)))
         self._certifier.propagate(faces)
-        self._batch = Splitting(region, faces, answer.point)
+        self._batch = Splitting(region, faces, answer.point, region.curvature)
         self._start = region.multipliers(answer, rows)
         #: How many pieces have pressed against each face of late.
         self._usage = np.zeros(len(region.row))
@@ -84,7 +85,8 @@ class Screen:
         def bound(block: slice) -> Floats:
             run.budget.check()
             costs, constants, errors, slips = self._relaxation.costs(pieces[block])
-            bounds = self._certifier.bounds(faces, np.tile(dual, (len(costs), 1)), costs, errors)
+            arguments = np.tile(dual, (len(costs), 1)), costs, errors, answer.point[None]
+            bounds = self._certifier.piece_bounds(faces, *arguments)
             return _sum_below(bounds, constants - slips)
 
         if pieces.size:
@@ -151,6 +153,9 @@ class Screen:
     def _round_work(batch: Splitting) -> float:
         height, width = batch.faces.normals.shape
         each = height * (_ITERATIONS + 5) * (2 * _FLOP * width + 1.5e-9)
+        if batch.curvature is not None:
+            each += 6 * _FLOP * batch.region.relaxation.factor.size
+            each += 30 * _FLOP * width**3 / max(1, len(batch))
         return 3e-3 + len(batch) * each + _FLOP * width**2 * (5 * height + 6 * width)
 
     def _iterate(self, batch: Splitting, run: Run[Any]) -> None:
@@ -163,7 +168,7 @@ class Screen:
 
         def bound(block: slice) -> Floats:
             arguments = batch.dual[block], batch.costs[block], self._errors[block]
-            bounds = self._certifier.bounds(batch.faces, *arguments)
+            bounds = self._certifier.piece_bounds(batch.faces, *arguments, batch.points(block))
             batch.rebalance(block, bounds)
             return bounds
 
@@ -191,7 +196,7 @@ class Screen:
         score = ((beyond / beyond.max(axis=1, initial=1e-30, keepdims=True)) ** 2).sum(axis=0)
         # Pieces with unrelated costs violate different faces, and then many more are needed.
         wanted = max(20 + self._width, min(5 * self._width, int(0.6 * np.sum(score > 0.3))))
-        most = 50 + min(30 * self._width, _MOST_ENTRIES // self._width)
+        most = 50 + min(_FACES_A_COLUMN * self._width, _MOST_ENTRIES // self._width)
         new = violated[np.argsort(-score)[: min(wanted, most // 2)]]
         self._usage[new] = 0.5
         self.work += 1e-3 + (len(sample) + 20) * (_FLOP * region.scan_size + 2e-9 * len(region.row))

@@ -1,10 +1,11 @@
-"""A first-order method that minimises many linear costs over one region at once.
+"""A first-order method that minimises many costs over one region at once.
 
 It is Peaceman-Rachford splitting with Halpern's anchoring, on the slacks s = h - G x: they
 must lie in the affine set that x sweeps out, and in the cone s >= 0. All pieces share G, so
 one factorisation gives the projection onto the affine set for all of them, and an iteration
 is two matrix products. The exact projection also makes the method indifferent to the scale
-and correlation of the columns, which a gradient method is not.
+and correlation of the columns, which a gradient method is not. A quadratic term common to
+all costs joins the projection: in its principal axes it only damps each coordinate.
 
 It runs in single precision and proves nothing; ``certificate`` does.
 """
@@ -40,11 +41,15 @@ def blocks(count: int, size: int = _BLOCK) -> list[slice]:
 class Splitting:
     """A batch of costs with their iterates, a row each; ``steps`` are measured from ``centre``."""
 
-    def __init__(self, region: Region, faces: Faces, centre: Floats) -> None:
+    def __init__(
+        self, region: Region, faces: Faces, centre: Floats, curvature: Floats | None = None
+    ) -> None:
+        """``x @ curvature @ x`` is added to every cost."""
         _prime_blas()
         self.region = region
         self.faces = faces
         self.centre = centre
+        self.curvature = curvature
         height, width = faces.normals.shape
         self.costs: Floats = np.zeros((0, width))
         self.steps: Floats = np.zeros((0, width))
@@ -86,7 +91,12 @@ class Splitting:
         """Restart from the current iterates, with fresh weights, and take some steps."""
         cones, weights = self.faces.cones, self._weights()
         frame, to_steps = self._orthonormal(weights, run_blocks)
-        costs = self.costs @ to_steps
+        costs, stiffness = self.costs, None
+        if self.curvature is not None:
+            stiffness, axes = np.linalg.eigh(2 * to_steps.T @ self.curvature @ to_steps)
+            frame, to_steps = frame @ axes.astype(_SINGLE), to_steps @ axes
+            costs = costs + 2 * (self.curvature @ self.centre)
+        costs = costs @ to_steps
         room = weights * self._room()
         centre_pull = room @ frame
         room, weights = room.astype(_SINGLE), weights.astype(_SINGLE)
@@ -103,7 +113,11 @@ class Splitting:
             slack, dual = self.slack[block] * weights, self.dual[block] / weights
             pull = (centre_pull - balance * costs[block]).astype(_SINGLE)
             with np.errstate(all="ignore"):
-                state, steps = _halpern(frame, lift, pull, slack - balance * dual, cones, count)
+                damping = None
+                if stiffness is not None:
+                    damping = (1 / (1 + balance * np.maximum(stiffness, 0))).astype(_SINGLE)
+                anchor = slack - balance * dual
+                state, steps = _halpern(frame, lift, pull, damping, anchor, cones, count)
                 state[~np.isfinite(state)], steps[~np.isfinite(steps)] = 0, 0
                 new_slack = _project(state, cones)
                 new_dual = (new_slack - state) / balance
@@ -131,9 +145,15 @@ class Splitting:
     def favour_multipliers(self) -> None:
         self._balance *= 3
 
+    def points(self, block: slice) -> Floats:
+        return self.steps[block] + self.centre
+
     def values(self, block: slice = slice(None)) -> Floats:
         """Return each cost at its iterate: an estimate of its minimum."""
-        return np.einsum("ij,ij->i", self.costs[block], self.steps[block] + self.centre)
+        costs, points = self.costs[block], self.points(block)
+        if self.curvature is not None:
+            costs = costs + points @ self.curvature
+        return np.einsum("ij,ij->i", costs, points)
 
     def _room(self) -> Floats:
         return self.faces.limits - self.faces.normals @ self.centre
@@ -209,7 +229,13 @@ def _onto_cone(block: Floats) -> Floats:
 
 
 def _halpern(
-    frame: Floats, lift: Floats, pull: Floats, anchor: Floats, cones: list[slice], count: int
+    frame: Floats,
+    lift: Floats,
+    pull: Floats,
+    damping: Floats | None,
+    anchor: Floats,
+    cones: list[slice],
+    count: int,
 ) -> tuple[Floats, Floats]:
     """Return the state (slack minus multiplier) and the point after ``count`` steps.
 
@@ -224,6 +250,8 @@ def _halpern(
         for cone in cones:
             mirrored[:, cone] = 2 * _onto_cone(state[:, cone]) - state[:, cone]
         np.subtract(k * pull, mirrored @ frame, out=steps[:, :-1])
+        if damping is not None:
+            steps[:, :-1] *= damping
         steps[:, -1] = k
         if k < count:
             np.matmul(steps, lift, out=state)

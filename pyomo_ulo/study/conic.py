@@ -1,4 +1,4 @@
-"""Benchmark families with cones: the paper's Examples 1.1 and 2.2, and quadratic rows."""
+"""Benchmark families with squares: the paper's Examples 1.1 and 2.2, and two of our own."""
 
 from __future__ import annotations
 
@@ -61,4 +61,18 @@ def quadratic_rows(seed: int, *, size: tuple[int, int, int]) -> Any:
     model.risk = pyo.Constraint(range(m), rule=risk)
     costs = random.normal(size=d) + 0.5 * random.normal(size=(n, d))
     model.objective = pyo.Objective(expr=minimum(affine(costs, x, random.uniform(0, 1, n))))
+    return model
+
+
+def regularised(seed: int, *, size: tuple[int, int, int]) -> Any:
+    """Unrelated linear pieces plus a Tikhonov term, over a round polytope in a loose box."""
+    n, m, d = size
+    random = np.random.default_rng(seed)
+    model = pyo.ConcreteModel(name="regularised")
+    model.x = pyo.Var(range(d), bounds=(-5, 5))
+    x = list(model.x.values())
+    rows = affine(random.normal(size=(m, d)), x)
+    model.limit = pyo.Constraint(range(m), rule=lambda _, j: rows[j] <= 1)
+    pieces = affine(random.normal(size=(n, d)), x)
+    model.objective = pyo.Objective(expr=sum(v**2 for v in x) + minimum(pieces))
     return model

@@ -6,6 +6,7 @@ import pickle
 import statistics
 import time
 from collections import deque
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -31,24 +32,27 @@ def measure(*, quick: bool) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]
     warm_up()
     hard = (poplp("easy", 1, pieces=40, rows=400) if quick else poplp("hard", 0.1)).model()
     costly = quadratic_rows(0, size=(10, 100, 6) if quick else (200, 1000, 50))
-    repeats = 1 if quick else 3
 
-    def median(model: Any, **options: Any) -> float:
-        return statistics.median(timed_solve(model, **options)[0] for _ in range(repeats))
+    def medians(model: Any, option: str, values: list[Any]) -> list[float]:
+        """The settings take turns, so that a drift in the machine's speed meets both."""
+        rounds = [
+            [timed_solve(model, **{option: value})[0] for value in values]
+            for _ in range(1 if quick else 7)
+        ]
+        return [statistics.median(each) for each in zip(*rounds, strict=True)]
 
     times = {
-        (name, "threads"): [median(model, threads=count) for count in (1, 2)]
+        (name, "threads"): medians(model, "threads", [1, 2])
         for name, model in (("hard 0.1", hard), ("quadratic rows", costly))
     }
-    on_dask = times["quadratic rows", "Dask workers"] = []
-    for count in (1, 2):
-        with (
-            LocalCluster(n_workers=count, threads_per_worker=1, dashboard_address=None) as cluster,
-            Client(cluster) as client,
-        ):
-            client.run(warm_up)
-            on_dask.append(median(costly, client=client))
-            overhead = _overhead(costly, client)
+    with ExitStack() as stack:
+        clients = []
+        for count in (1, 2):
+            cluster = LocalCluster(n_workers=count, threads_per_worker=1, dashboard_address=None)
+            clients.append(stack.enter_context(Client(stack.enter_context(cluster))))
+            clients[-1].run(warm_up)
+        times["quadratic rows", "Dask workers"] = medians(costly, "client", clients)
+        overhead = _overhead(costly, clients[-1])
     rows = [
         {"instance": name, "on": kind, "one, s": one, "two, s": two, "speed-up": one / two}
         for (name, kind), (one, two) in times.items()

@@ -98,14 +98,16 @@ def _scaling(quick: bool, _: int) -> list[Case]:
 
 
 def _conic(quick: bool, _: int) -> list[Case]:
-    sizes = [(10, 100, 6)] * 3 if quick else [(200, 5000, 100), (200, 5000, 50), (200, 1000, 50)]
-    builders = {
-        "robust LP": conic.robust_lp,
-        "disjunctive regression": conic.disjunctive_regression,
-        "quadratic rows": conic.quadratic_rows,
-    }
-    pairs = zip(builders.items(), sizes, strict=True)
-    return [Case(name, partial(build, 0, size=size)) for (name, build), size in pairs]
+    builders = [
+        ("robust LP", conic.robust_lp, (200, 5000, 100)),
+        ("disjunctive regression", conic.disjunctive_regression, (200, 5000, 50)),
+        ("quadratic rows", conic.quadratic_rows, (200, 1000, 50)),
+        ("regularised", conic.regularised, (200, 3000, 50)),
+    ]
+    return [
+        Case(name, partial(build, 0, size=(10, 100, 6) if quick else size))
+        for name, build, size in builders
+    ]
 
 
 def _grid(quick: bool, _: int) -> list[Case]:
