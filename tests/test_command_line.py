@@ -97,6 +97,9 @@ def test_errors_exit_non_zero(pyomo, tmp_path):
     for command in (["solve", "--solver=ulo"], ["ulo", "inspect"]):
         assert "'o' multiplies a minimum" in pyomo(*command, "m.py", fails=True)
     assert "no file 'other.py'" in pyomo("ulo", "inspect", "other.py", fails=True)
+    (tmp_path / "marked.dat").write_text(TARIFFS[1].read_text(), encoding="utf-8-sig")
+    refusal = pyomo("ulo", "inspect", TARIFFS[0], "marked.dat", fails=True)
+    assert "'marked.dat': it has a byte-order mark" in refusal
     assert "between 0 and 1" in pyomo("ulo", "simulate", "--edge-density", "2", fails=True)
 
 

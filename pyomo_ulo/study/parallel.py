@@ -6,11 +6,13 @@ import pickle
 import statistics
 import time
 from collections import deque
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.search.cluster import DaskTeam
@@ -33,31 +35,51 @@ def measure(*, quick: bool) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]
     hard = (poplp("easy", 1, pieces=40, rows=400) if quick else poplp("hard", 0.1)).model()
     costly = quadratic_rows(0, size=(10, 100, 6) if quick else (200, 1000, 50))
 
-    def medians(model: Any, option: str, values: list[Any]) -> list[float]:
+    def compare(name: str, model: Any, option: str, values: list[Any]) -> dict[str, Any]:
         """The settings take turns, so that a drift in the machine's speed meets both."""
         rounds = [
-            [timed_solve(model, **{option: value})[0] for value in values]
+            [*(timed_solve(model, **{option: value})[0] for value in values), _ceiling()]
             for _ in range(1 if quick else 7)
         ]
-        return [statistics.median(each) for each in zip(*rounds, strict=True)]
+        one, two, ceiling = map(statistics.median, zip(*rounds, strict=True))
+        return {
+            "instance": name,
+            "on": "threads" if option == "threads" else "Dask workers",
+            "one, s": one,
+            "two, s": two,
+            "speed-up": one / two,
+            "control": ceiling,
+        }
 
-    times = {
-        (name, "threads"): medians(model, "threads", [1, 2])
-        for name, model in (("hard 0.1", hard), ("quadratic rows", costly))
-    }
+    rows = [
+        compare("hard 0.1", hard, "threads", [1, 2]),
+        compare("quadratic rows", costly, "threads", [1, 2]),
+    ]
     with ExitStack() as stack:
         clients = []
         for count in (1, 2):
-            cluster = LocalCluster(n_workers=count, threads_per_worker=1, dashboard_address=None)
+            cluster = LocalCluster(
+                n_workers=count, threads_per_worker=1, dashboard_address="127.0.0.1:0"
+            )
             clients.append(stack.enter_context(Client(stack.enter_context(cluster))))
             clients[-1].run(warm_up)
-        times["quadratic rows", "Dask workers"] = medians(costly, "client", clients)
-        overhead = _overhead(costly, clients[-1])
-    rows = [
-        {"instance": name, "on": kind, "one, s": one, "two, s": two, "speed-up": one / two}
-        for (name, kind), (one, two) in times.items()
-    ]
-    return rows, [overhead]
+        rows.append(compare("quadratic rows", costly, "client", clients))
+        return rows, [_overhead(costly, clients[-1])]
+
+
+def _ceiling() -> float:
+    """Return what a second thread gains on independent matrix products.
+
+    It is 2 on free cores, and much less on a virtual machine whose host is busy.
+    """
+    matrix, seconds = np.ones((500, 500)), []
+    with threadpool_limits(1):
+        for count in (1, 2):
+            with ThreadPoolExecutor(count) as pool:
+                start = time.perf_counter()
+                list(pool.map(lambda _: (matrix @ matrix).size, range(20)))
+                seconds.append(time.perf_counter() - start)
+    return seconds[0] / seconds[1]
 
 
 def _overhead(model: Any, client: Any) -> dict[str, Any]:
