@@ -124,6 +124,24 @@ def test_all_agree(name, model, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("escape", ["in no row", "in a basic row", "in lazy rows", "with another"])
+@pytest.mark.parametrize("kind", ["LP", "wide LP", "MILP"])
+@pytest.mark.parametrize("name", ["highs", pytest.param("gurobi", marks=needs("gurobipy"))])
+def test_a_cutoff_does_not_hide_an_unbounded_piece(name, kind, escape, sign):
+    """The second piece starts far above the incumbent, and falls for ever along z."""
+    m = build(lambda m: minimum(m.x, 5 + m.y + sign * m.z), integer=kind == "MILP")()
+    m.w = pyo.Var(range(1100 if kind == "wide LP" else 1), bounds=(0, None))
+    m.spare = pyo.Constraint(expr=sum(m.w.values()) >= m.x)
+    if escape == "in a basic row":
+        m.basic = pyo.Constraint(expr=sign * m.z + m.x <= 3)
+    elif escape == "in lazy rows":
+        m.lazy = pyo.Constraint(range(30), rule=lambda m, k: sign * m.z + k * m.x <= 40)
+    elif escape == "with another":
+        m.basic = pyo.Constraint(expr=sign * m.z + m.w[0] == m.y)
+    assert status(solve(m, subsolver=name, start_piece=0)) == "unbounded"
+
+
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=entry[2]) for name, entry in SUBSOLVERS.items()]
 )

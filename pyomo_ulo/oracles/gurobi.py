@@ -90,7 +90,8 @@ class GurobiSubsolver(Subsolver):
         model, piece, integer = self._model, request.piece, self.problem.is_integer
         self._load(request)
         model.Params.TimeLimit = min(self.budget.left(), self._own_limit)
-        cutoff = request.cutoff if (integer or self._is_lp) and not self.careful else math.inf
+        # An LP gets no cutoff: Gurobi before 13.0.2 can report an unbounded one as cut off.
+        cutoff = request.cutoff if integer and not self.careful else math.inf
         model.Params.Cutoff = min(GRB.INFINITY, (cutoff - piece.constant) * self._scale)
         if request.duals and self.problem.has_cones:
             model.Params.QCPDual = 1
