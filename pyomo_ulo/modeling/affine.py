@@ -92,12 +92,14 @@ class AffineBuilder:
         self._terms: list[Any] = []
         self._runs: list[tuple[int, float, int]] = []
         self._done: list[tuple[Indices, Indices, Floats]] = []
+        # Variables are found in bulk only once they have been met, so chunks start small.
+        self._chunk = _CHUNK // 32
 
     def add(self, row: int, weight: float, terms: Sequence[Any]) -> None:
         """Add ``weight`` times the sum of monomials, variables and constants to a row."""
         self._terms += terms
         self._runs.append((row, weight, len(terms)))
-        if len(self._terms) >= _CHUNK:
+        if len(self._terms) >= self._chunk:
             self._convert()
 
     def add_entries(self, rows: Indices, columns: Indices, values: Floats) -> None:
@@ -152,4 +154,4 @@ class AffineBuilder:
         with np.errstate(all="ignore"):
             values *= np.repeat(weights, lengths)
         self._done.append((np.repeat(np.array(rows, np.int32), lengths), columns, values))
-        self._terms, self._runs = [], []
+        self._terms, self._runs, self._chunk = [], [], min(2 * self._chunk, _CHUNK)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -42,13 +44,17 @@ def relax(problem: Problem) -> Relaxation | None:
         linear = linear + 2 * (offsets @ parts.factor)
         sizes = sizes + 2 * (abs(offsets) @ abs(parts.factor))
 
+    # Costs are asked for again and again, and a sparse product is slow to make a dense result.
+    if linear.nnz > 0.25 * len(parts) * linear.shape[1]:
+        linear, sizes = linear.toarray(), sizes.toarray()
+
     def costs(pieces: Indices) -> tuple[Floats, Floats, Floats, Floats]:
         chosen: sparse.csr_array = problem.selection[pieces]
         unit = _EPSILON * (np.diff(chosen.indptr) + 2 * len(factor))
         return (
-            (chosen @ linear).toarray(),
+            _dense(chosen @ linear),
             chosen @ (problem.constants + lengths),
-            (chosen @ sizes).toarray() * unit[:, None],
+            _dense(chosen @ sizes) * unit[:, None],
             (chosen @ (np.abs(problem.constants) + lengths)) * unit,
         )
 
@@ -63,6 +69,10 @@ def relax(problem: Problem) -> Relaxation | None:
         problem.lazy_count,
         Cones(rows).separately() if problem.has_cones else [],
     )
+
+
+def _dense(matrix: Any) -> Floats:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def _common_factor(problem: Problem) -> Floats | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.oracles.problem import Problem
@@ -21,17 +22,19 @@ class Repair:
         for rows in (problem.lazy, problem.basic):
             functions = rows.functions
             linear = functions.linear
-            capped = np.repeat(np.isfinite(rows.upper), np.diff(linear.indptr))
-            floored = np.repeat(np.isfinite(rows.lower), np.diff(linear.indptr))
-            positive = linear.data > 0
-            may_rise[linear.indices[np.where(positive, capped, floored)]] = False
-            may_fall[linear.indices[np.where(positive, floored, capped)]] = False
+            capped, floored = np.isfinite(rows.upper), np.isfinite(rows.lower)
+            up, down = (
+                sparse.csr_array((side, linear.indices, linear.indptr), linear.shape)
+                for side in (linear.data > 0, linear.data < 0)
+            )
+            may_rise &= ~(capped @ up | floored @ down)
+            may_fall &= ~(floored @ up | capped @ down)
             curved = [c for tape in functions.tapes.values() for c in tape.columns.values()]
             for columns in (functions.factor.indices, curved):
                 may_rise[columns] = may_fall[columns] = False
         self._direction = np.where(may_rise, 1.0, -1.0 * may_fall)
         linear = self._lazy.functions.linear
-        entries = np.flatnonzero((may_rise | may_fall)[linear.indices])
+        entries = np.flatnonzero((may_rise | may_fall).take(linear.indices))
         row = np.searchsorted(linear.indptr, entries, side="right") - 1
         self._column = np.zeros(len(self._lazy), np.int64)
         self._slope = np.zeros(len(self._lazy))

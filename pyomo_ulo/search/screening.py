@@ -75,12 +75,16 @@ class Screen:
         self._start = self._region.multipliers(answer, rows)
         self._add_faces(self._region.faces_of(answer.active))
 
-    def share(self, run: Run[Any], answer: Answer, rows: Indices) -> None:
-        """Bound every open piece by the multipliers of one exact solve."""
+    def share(
+        self, run: Run[Any], answer: Answer, rows: Indices, *, batch_only: bool = False
+    ) -> None:
+        """Bound the open pieces by the multipliers of one exact solve."""
         on_faces, on_cones = self._region.multipliers(answer, rows)
         used = np.flatnonzero(on_faces)
         faces = Faces(self._region, used[np.argsort(~self._region.is_bound[used], kind="stable")])
         dual, pieces = np.append(on_cones, on_faces[faces.indices]), run.open_pieces()
+        if batch_only:
+            pieces = np.intersect1d(pieces, self._pieces)
 
         def bound(block: slice) -> Floats:
             run.budget.check()

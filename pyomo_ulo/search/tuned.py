@@ -111,7 +111,7 @@ class Tuned:
         # A better incumbent helps every piece, so the likeliest one gets its turn.
         due = screen.work - self._screened_at_last_solve >= self._piece_work
         if due and (piece := screen.candidate(run)) is not None:
-            self._solve(run, piece)
+            self._solve(run, piece, amid_screening=True)
         return True
 
     def _start_screen(self, run: Run[TunedOracle], expected: float) -> bool:
@@ -143,7 +143,7 @@ class Tuned:
             if run.is_open(piece) and run.upper_bound == incumbent:
                 self._solve(run, piece)
 
-    def _solve(self, run: Run[TunedOracle], piece: int) -> None:
+    def _solve(self, run: Run[TunedOracle], piece: int, *, amid_screening: bool = False) -> None:
         if self._solves:
             run.begin_iteration()
         work, screen = run.work, self._screen
@@ -167,7 +167,8 @@ class Tuned:
             screen.restart_from(answer, run.working_rows)
         if solved and answer.duals is not None and self._solves >= self._next_share:
             work, before = screen.work, len(run.open_pieces())
-            screen.share(run, answer, run.working_rows)
+            # Pieces that have yet to join the batch will get a better bound there.
+            screen.share(run, answer, run.working_rows, batch_only=amid_screening)
             if (before - len(run.open_pieces())) * self._piece_work < screen.work - work:
                 self._next_share = 2 * self._solves
             run.checkpoint()
