@@ -34,7 +34,7 @@ def _rows_of(matrix: sparse.csr_array, chosen: Indices) -> sparse.csr_array:
     return matrix[chosen]
 
 
-def _operand(matrix: sparse.csr_array) -> Any:
+def operand(matrix: sparse.csr_array) -> Any:
     """Return the matrix in the form that multiplies fastest."""
     return matrix.toarray() if matrix.nnz > 0.25 * matrix.shape[0] * matrix.shape[1] else matrix
 
@@ -87,11 +87,11 @@ class Functions:
 
     @cached_property
     def _linear(self) -> Any:
-        return _operand(self.linear)
+        return operand(self.linear)
 
     @cached_property
     def _factor(self) -> Any:
-        return _operand(self.factor)
+        return operand(self.factor)
 
     @cached_property
     def owner(self) -> Indices:

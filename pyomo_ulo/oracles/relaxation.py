@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.oracles.cones import Cones
+from pyomo_ulo.oracles.functions import operand
 from pyomo_ulo.oracles.problem import Problem
 from pyomo_ulo.oracles.protocol import Relaxation
 
@@ -43,10 +44,7 @@ def relax(problem: Problem) -> Relaxation | None:
     if problem.has_squares:
         linear = linear + 2 * (offsets @ parts.factor)
         sizes = sizes + 2 * (abs(offsets) @ abs(parts.factor))
-
-    # Costs are asked for again and again, and a sparse product is slow to make a dense result.
-    if linear.nnz > 0.25 * len(parts) * linear.shape[1]:
-        linear, sizes = linear.toarray(), sizes.toarray()
+    linear, sizes = operand(linear), operand(sizes)
 
     def costs(pieces: Indices) -> tuple[Floats, Floats, Floats, Floats]:
         chosen: sparse.csr_array = problem.selection[pieces]
