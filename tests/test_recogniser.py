@@ -12,6 +12,7 @@ from support import ALGORITHMS, close_to, fingerprint, needs, solve, status, wor
 
 from pyomo_ulo import StructureError, maximum, minimum, norm
 from pyomo_ulo.budget import Budget
+from pyomo_ulo.modeling.affine import Columns
 from pyomo_ulo.modeling.compiler import compile_structure
 from pyomo_ulo.modeling.recogniser import recognise
 from pyomo_ulo.modeling.shapes import Shapes
@@ -118,6 +119,23 @@ def test_params_and_fixed_variables_are_read_afresh(m):
     m.y.unfix()
     m.p = -1  # the minimum is now on the convex side
     assert solver.solve(m).problem.upper_bound == -2
+
+
+@pytest.mark.parametrize("slots", [1, 7])
+def test_variables_that_collide_in_the_readers_table(monkeypatch, slots):
+    monkeypatch.setattr(
+        Columns, "_slots", lambda self, ids: ids // 16 % min(slots, len(self._table))
+    )
+    matrix = np.random.default_rng(0).uniform(1, 2, (60, 20))
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(20))
+    m.rows = pyo.Constraint(
+        range(60), rule=lambda m, j: sum(a * m.x[k] for k, a in enumerate(matrix[j].tolist())) <= 1
+    )
+    shapes = Shapes()
+    problem = compile_structure(recognise(m, shapes=shapes), shapes, Budget()).problem
+    read = problem.lazy.functions.linear.toarray() / problem.lazy.upper[:, None]
+    assert np.array_equal(read, matrix)
 
 
 def test_blocks(m, capsys):

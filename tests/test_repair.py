@@ -8,7 +8,7 @@ from pyomo_ulo.solver.interface import ULO
 from pyomo_ulo.solver.pipeline import read
 
 
-@pytest.mark.parametrize("resisted", [False, True])
+@pytest.mark.parametrize("resisted", [None, "by a basic row", "by a late lazy row"])
 @pytest.mark.parametrize("direction", [1, -1])
 @pytest.mark.parametrize("side", [1, -1])
 def test_a_slack_moves_unless_a_row_resists(side, direction, resisted):
@@ -20,8 +20,11 @@ def test_a_slack_moves_unless_a_row_resists(side, direction, resisted):
 
     # 256 rows, since a count of them would wrap to zero in a byte.
     m.needs = pyo.Constraint(range(256), rule=lambda m, j: at_least(m.x + direction * m.slack, j))
-    if resisted:
-        m.cap = pyo.Constraint(expr=at_least(m.x - direction * m.slack, -1000))
+    cap = at_least(m.x - direction * m.slack, -1000)
+    if resisted == "by a basic row":
+        m.cap = pyo.Constraint(expr=cap)
+    elif resisted:
+        m.needs[255] = cap
     compiled = read(m, ULO().config, Budget())[0]
     moved = Repair(compiled.problem)(np.zeros(2))
     if resisted:

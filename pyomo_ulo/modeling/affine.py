@@ -33,7 +33,8 @@ class Columns:
     def __init__(self) -> None:
         self.variables: list[Any] = [None]
         self._index: dict[int, int] = {}
-        self._ids, self._columns = np.zeros(1, np.intp), np.full(1, -1, np.int32)
+        #: Each column's ``id``, and a hash table from ids to columns that forgets collisions.
+        self._ids, self._table = np.zeros(1, np.intp), np.zeros(1, np.int32)
         self._misses = 0
 
     def of(self, variable: Any) -> int:
@@ -43,19 +44,21 @@ class Columns:
             self.variables.append(variable)
         return column
 
-    def known(self, items: list[Any]) -> Indices:
-        """Return each item's column, or -1 where ``locate`` must be asked."""
+    def known(self, items: list[Any]) -> tuple[Indices, Indices]:
+        """Return each item's column, and the places where ``locate`` must be asked instead."""
         if self._misses > len(self._index) / 8 and len(self._index) >= len(self._ids):
-            ids = np.array([0, *self._index], np.intp)
-            order = np.argsort(ids)
-            self._ids, self._misses = ids[order], 0
-            self._columns = np.array([-1, *self._index.values()], np.int32)[order]
+            self._ids, self._misses = np.array([0, *self._index], np.intp), 0
+            self._table = np.zeros(1 << max(14, len(self._ids).bit_length() + 4), np.int32)
+            self._table[self._slots(self._ids)] = np.arange(len(self._ids))
         # An object array holds addresses, which is what id() gives, with no call for each item.
         ids = np.frombuffer(np.fromiter(items, object, len(items)).tobytes(), np.intp)
-        place = np.searchsorted(self._ids, ids, side="right") - 1
-        found = self._ids[place] == ids
-        self._misses += len(items) - int(found.sum())
-        return np.where(found, self._columns[place], -1)
+        columns = self._table.take(self._slots(ids))
+        unknown = np.flatnonzero(self._ids.take(columns) != ids)
+        self._misses += len(unknown)
+        return columns, unknown
+
+    def _slots(self, ids: Indices) -> Indices:
+        return (ids >> 4) & (len(self._table) - 1)  # objects lie at multiples of 16 bytes
 
     def locate(self, item: Any) -> tuple[int, float]:
         """Return the column and coefficient of one argument of a ``LinearExpression``."""
@@ -141,11 +144,10 @@ class AffineBuilder:
         items = [t._r_arg if type(t) is monomial else t for t in terms]
         factors = [t._l_arg if type(t) is monomial else 1.0 for t in terms]
         try:
-            values = np.frombuffer(struct.pack(f"{count}d", *factors)).copy()
+            values = np.frombuffer(struct.Struct(f"{count}d").pack(*factors)).copy()
         except (struct.error, TypeError, OverflowError):  # mutable Params
             values = np.fromiter(map(number, factors), float, count)
-        columns = self._columns.known(items)
-        unknown = np.flatnonzero(columns < 0)
+        columns, unknown = self._columns.known(items)
         if unknown.size:
             located = [self._columns.locate(items[k]) for k in unknown.tolist()]
             columns[unknown], scale = zip(*located, strict=True)
