@@ -150,7 +150,7 @@ FAULTS = {
 @pytest.mark.parametrize(
     "fault", [*FAULTS.values(), ends(TerminationCondition.infeasible)], ids=[*FAULTS, "infeasible"]
 )
-@pytest.mark.parametrize("call", [1, 4])
+@pytest.mark.parametrize("call", [1, 3])
 def test_one_fault_is_retried(algorithm, fault, call):
     model, solver = DATA.model(), Faulty(fault, {call})
     check_against(MINIMA, model, solve(model, algorithm=algorithm, subsolver=solver))

@@ -16,6 +16,7 @@ from pyomo_ulo.oracles.problem import Piece, Problem
 from pyomo_ulo.oracles.protocol import Answer, Relaxation, Status
 from pyomo_ulo.oracles.relaxation import relax
 from pyomo_ulo.oracles.repair import Repair
+from pyomo_ulo.oracles.separation import unlike_rows
 from pyomo_ulo.oracles.subsolver import Request, Subsolver, SubsolverRefusal
 
 #: A row that the subsolver has not seen must hold this closely. It is far below the
@@ -94,6 +95,9 @@ class CheckedOracle:
     def satisfies(self, point: Floats, rows: Indices) -> bool:
         lazy = self.problem.lazy
         return bool(np.all(lazy.excess(point)[rows] <= _UNSEEN_TOLERANCE * lazy.magnitude[rows]))
+
+    def rows_to_add(self, answer: Answer, count: int) -> Indices:
+        return unlike_rows(self.problem.lazy, answer.point, answer.violated, count)
 
     def origin(self) -> Floats:
         return np.clip(0.0, *self.problem.bounds[:2])

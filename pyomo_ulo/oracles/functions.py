@@ -104,6 +104,10 @@ class Functions:
         result[list(self.tapes)] = True
         return result
 
+    def dense_rows(self, chosen: Indices) -> Floats | None:
+        """Return a copy of some affine parts, or None if the functions are sparse."""
+        return None if sparse.issparse(self._linear) else self._linear[chosen]
+
     def squares(self, k: int) -> tuple[sparse.csr_array, Floats]:
         rows = np.arange(self.starts[k], self.starts[k + 1])
         return _rows_of(self.factor, rows), self.offset[rows]

@@ -125,6 +125,9 @@ class TunedOracle(Oracle, Protocol):
     #: Whether a row that is slack at a minimiser can be dropped without changing it.
     convex: bool
 
+    def rows_to_add(self, answer: Answer, count: int) -> Indices:
+        """Return as many of the rows that an answer's point violates, those that help most."""
+
     def origin(self) -> Any:
         """Return some point within the variables' bounds."""
 

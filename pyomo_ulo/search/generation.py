@@ -67,7 +67,7 @@ class RowGeneration:
             if answer.bound > bound + 1e-9 * abs(answer.bound):
                 bound = answer.bound
                 self._drop_idle()
-            self.add(answer.violated[: self._batch])
+            self.add(run.oracle.rows_to_add(answer, self._batch))
 
     def _bound_below(self, run: Run[TunedOracle], answer: Answer, attempt: int) -> None:
         """Add rows to an unbounded lower model; in the end all, which is the only proof."""
