@@ -14,8 +14,10 @@ from pyomo_ulo.search import tuned
 
 
 def solve_screened(model, seed, **options):
-    """Models this small would never be screened; every other one is made to be."""
-    with mock.patch.object(tuned, "_TRIAL", 1e4 if seed // 4 % 2 else tuned._TRIAL):
+    """Models this small would never be screened; every other one is made to be, and every
+    fourth beside its solves."""
+    trial = 1e4 if seed // 4 % 2 else tuned._TRIAL
+    with mock.patch.multiple(tuned, _TRIAL=trial, _LONG_SOLVE=-1 if seed // 8 % 2 else np.inf):
         return solve(model, seed=seed, **options)
 
 

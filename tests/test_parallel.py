@@ -1,3 +1,4 @@
+import math
 import os
 import threading
 import time
@@ -7,8 +8,11 @@ import pytest
 from pyomo.gdp import Disjunction
 from support import close_to, solve, status
 
-from pyomo_ulo.search import cluster, coordinator
+from pyomo_ulo.budget import Exhausted
+from pyomo_ulo.oracles.pyomo_solver import PyomoSubsolver
+from pyomo_ulo.search import cluster, coordinator, screening, tuned
 from pyomo_ulo.solver import pipeline
+from pyomo_ulo.study import rivals
 from pyomo_ulo.study.conic import quadratic_rows
 from pyomo_ulo.study.poplp import poplp
 
@@ -59,10 +63,82 @@ def test_threads_and_limits(model, minima, tasks):
     assert tasks
 
 
-def test_threads_do_not_change_screening(tasks):
-    model = poplp("easy", 1, pieces=300, rows=1000).model()
+@pytest.fixture(scope="module")
+def screened():
+    instance = poplp("big_n", 0.1, pieces=150, rows=500)
+    lp = rivals.PlainLP(instance)
+    return instance.model(), {k: lp.piece(k) for k in range(150)}
+
+
+@pytest.fixture
+def overlaps(monkeypatch, tasks):
+    """Overlap every solve that can be; the list holds the iteration at which each one began."""
+    began, begin_round = [], screening.Screen.begin_round
+
+    def noting(screen, run, *, in_background):
+        began.extend([run.iterations] * in_background)
+        return begin_round(screen, run, in_background=in_background)
+
+    monkeypatch.setattr(tuned, "_LONG_SOLVE", 0)
+    monkeypatch.setattr(screening.Screen, "begin_round", noting)
+    return began
+
+
+def test_threads_do_not_change_a_round_of_screening(tasks, monkeypatch):
+    monkeypatch.setattr(tuned, "_LONG_SOLVE", math.inf)
+    model = poplp("easy", 1, pieces=300, rows=3000).model()
     one, two = (solve(model, threads=count).ulo.piece_bounds for count in (1, 2))
     assert one == two
+
+
+@pytest.mark.parametrize("slow", [(screening.Screen, "_advance"), (tuned.Tuned, "_settle")])
+def test_a_round_beside_a_solve_gives_one_run(screened, overlaps, monkeypatch, slow):
+    model, minima = screened
+    first = solve(model, threads=2)
+    check(first, minima)
+    assert overlaps
+    step = getattr(*slow)
+    monkeypatch.setattr(*slow, lambda *a: time.sleep(0.1) or step(*a))
+    assert solve(model, threads=3).ulo.piece_bounds == first.ulo.piece_bounds
+
+
+def test_iteration_limits_around_an_overlap(screened, overlaps):
+    model, minima = screened
+    solve(model, threads=2)
+    first = overlaps[0]
+    for limit in (first, first + 1):
+        overlaps.clear()
+        results = solve(model, threads=2, iteration_limit=limit)
+        check(results, minima, "maxIterations")
+        assert (results.ulo.iterations, bool(overlaps)) == (limit, limit > first)
+
+
+@pytest.mark.parametrize("error", [Exhausted, KeyboardInterrupt])
+@pytest.mark.parametrize("where", [(screening.Screen, "_advance"), (tuned.Tuned, "_settle")])
+def test_a_run_that_ends_amid_an_overlap(screened, overlaps, monkeypatch, where, error):
+    model, minima = screened
+    running, step = threading.active_count(), getattr(*where)
+
+    def ending(*arguments):
+        if overlaps:
+            raise error
+        return step(*arguments)
+
+    monkeypatch.setattr(*where, ending)
+    ending_as = "maxTimeLimit" if error is Exhausted else "userInterrupt"
+    check(solve(model, threads=2), minima, ending_as)
+    assert threading.active_count() == running
+
+
+def test_a_pyomo_subsolver_stays_on_the_callers_thread(screened, overlaps, monkeypatch):
+    model, minima = screened
+    callers, step = set(), PyomoSubsolver.solve
+    monkeypatch.setattr(
+        PyomoSubsolver, "solve", lambda *a: callers.add(threading.get_ident()) or step(*a)
+    )
+    check(solve(model, threads=2, subsolver="appsi_highs"), minima)
+    assert overlaps
+    assert callers == {threading.get_ident()}
 
 
 def test_small_models_and_pyomo_subsolvers_stay_serial(tasks):

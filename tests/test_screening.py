@@ -21,6 +21,7 @@ from pyomo_ulo.search.screening import Screen
 from pyomo_ulo.solver.pipeline import read
 from pyomo_ulo.study import families, rivals
 from pyomo_ulo.study.poplp import poplp
+from pyomo_ulo.threads import Threads
 
 
 def screened_bounds(model, rounds=12):
@@ -29,11 +30,11 @@ def screened_bounds(model, rounds=12):
     oracle = selection.oracle(compiled.problem, Budget())
     run = Run(oracle, Settings(), Budget())
     answer = oracle.solve(0, run.all_rows)
-    screen = Screen(Region(oracle.relaxation()), answer, run.all_rows)
+    screen = Screen(Region(oracle.relaxation()), answer, run.all_rows, Threads())
     screen.share(run, answer, run.all_rows)
     for _ in range(rounds):
         assert screen.refill(run, run.open_pieces())
-        screen.round(run)
+        screen.begin_round(run)()
     return run.bounds
 
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import time
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from typing import Any
@@ -132,27 +132,15 @@ class Team(ABC):
     def close(self) -> None:
         """Stop outstanding work, and free the workers."""
 
-    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
-        """Run independent blocks of linear algebra in this process."""
-        return map(function, items)
-
-    def in_background(self, function: Callable[[], Any]) -> Future[Any] | None:
-        """Start a job on another thread of this process, if there is one."""
-        return None
-
     def settle(
         self, run: Run[Any], pieces: Indices, rows: RowGeneration, piece_work: float
     ) -> None:
         """Hand out the pieces in order. Those of a lost task are still open afterwards."""
         flying: deque[Any] = deque()
-        limit, piece_work = run.settings.iteration_limit, max(piece_work, 1e-6)
+        piece_work = max(piece_work, 1e-6)
         while not run.budget.exhausted():
             pieces = pieces[run.bounds[pieces] < run.threshold]
-            while (
-                pieces.size
-                and len(flying) < self.slots
-                and not (flying and run.iterations == limit)
-            ):
+            while pieces.size and len(flying) < self.slots and (run.iterations_left or not flying):
                 run.begin_iteration()
                 # Batches shrink towards the end, so that the workers finish together.
                 size = max(
@@ -220,16 +208,6 @@ class ThreadTeam(Team):
     def takes(self, pieces: int, piece_work: float) -> bool:
         # Very short solves are mostly Python, which runs one thread at a time.
         return self._size > 1 and pieces > 1 and piece_work > 2e-3 and pieces * piece_work > 0.2
-
-    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
-        items = list(items)
-        if self._size == 1 or len(items) == 1:
-            return map(function, items)
-        futures = [self._thread(k).submit(function, item) for k, item in enumerate(items)]
-        return [future.result() for future in futures]
-
-    def in_background(self, function: Callable[[], Any]) -> Future[Any] | None:
-        return self._thread(0).submit(function) if self._size > 1 else None
 
     def submit(self, task: Task) -> Future[Report]:
         turn, self._submitted = self._submitted % self._size, self._submitted + 1

@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
 from pyomo_ulo.oracles.protocol import Answer, Relaxation
+from pyomo_ulo.threads import Threads, blocks
 
 
 class Region:
@@ -51,13 +52,15 @@ class Region:
             self.to_multipliers = -inverse / lengths[equal]
         dense = self._matrix.nnz > 0.05 * len(low) * width
         single = self._with_entries(self._matrix.data.astype(np.float32))
-        self._unit: Any = single.toarray()[self.row] if dense else single[self.row]
+        unit: Any = single.toarray()[self.row] if dense else single[self.row]
         factor = (self.sign / self.length).astype(np.float32)
         if dense:
-            self._unit *= factor[:, None]
+            unit *= factor[:, None]
         else:
-            self._unit = sparse.diags_array(factor) @ self._unit
-        self.scan_size = self._unit.size if dense else 10 * self._unit.nnz
+            unit = sparse.diags_array(factor) @ unit
+        #: The faces' unit normals, in blocks.
+        self._units = [(block, unit[block]) for block in blocks(len(self.row), 6000)]
+        self.scan_size = unit.size if dense else 10 * unit.nnz
 
     def _with_entries(self, entries: Floats) -> sparse.csr_array:
         matrix = self._matrix
@@ -89,9 +92,15 @@ class Region:
     def slack(self, point: Floats) -> Floats:
         return self.limit - self.sign * (self._matrix @ point)[self.row]
 
-    def distances(self, steps: Floats, slack: Floats) -> Floats:
+    def distances(self, steps: Floats, slack: Floats, threads: Threads) -> Floats:
         """Return roughly how far beyond each face are the points that lie ``steps`` away from
         one whose slack is given: a row for each point."""
-        beyond = np.asarray(steps.astype(np.float32) @ self._unit.T)
-        beyond -= (slack / self.length).astype(np.float32)
+        steps, room = steps.astype(np.float32), (slack / self.length).astype(np.float32)
+        beyond = np.empty((len(steps), len(room)), np.float32)
+
+        def fill(part: tuple[slice, Any]) -> None:
+            block, normals = part
+            np.subtract(steps @ normals.T, room[block], out=beyond[:, block])
+
+        threads.map(fill, self._units)
         return beyond

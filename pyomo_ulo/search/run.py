@@ -100,8 +100,7 @@ class Run(Generic[OracleT]):
 
     def begin_iteration(self) -> None:
         self.budget.check()
-        limit = self.settings.iteration_limit
-        if limit is not None and self.iterations >= limit:
+        if self.iterations_left <= 0:
             raise Finished(Outcome.ITERATION_LIMIT)
         self.iterations += 1
 
@@ -161,6 +160,11 @@ class Run(Generic[OracleT]):
             raise Finished(Outcome.OPTIMAL)
         if stop:
             raise Finished(Outcome.INTERRUPTED)
+
+    @property
+    def iterations_left(self) -> float:
+        limit = self.settings.iteration_limit
+        return math.inf if limit is None else limit - self.iterations
 
     @property
     def threshold(self) -> float:

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
+from pyomo_ulo.budget import Budget
 from pyomo_ulo.oracles.protocol import Answer, Relaxation
 from pyomo_ulo.search.certificate import Certifier, Faces
 from pyomo_ulo.search.enclosure import directions, enclose
 from pyomo_ulo.search.region import Region
 from pyomo_ulo.search.run import Run
-from pyomo_ulo.search.splitting import Map, Splitting, blocks
+from pyomo_ulo.search.splitting import BLOCK, Splitting
+from pyomo_ulo.threads import Threads, blocks
 
 #: Iterations in a round; each round ends with bounds and a change of faces.
 _ITERATIONS = 20
@@ -39,14 +42,12 @@ def setup_work(relaxation: Relaxation) -> float:
 class Screen:
     """Holds a batch of open pieces, and the faces that matter to them."""
 
-    def __init__(
-        self, region: Region, answer: Answer, rows: Indices, run_blocks: Map = map
-    ) -> None:
+    def __init__(self, region: Region, answer: Answer, rows: Indices, threads: Threads) -> None:
         """``answer`` is a solved subproblem over the lazy ``rows``; pieces start from it."""
         self._region = region
         self._relaxation = relaxation = region.relaxation
         self._certifier = Certifier(region)
-        self._run_blocks = run_blocks
+        self._threads = threads
         #: The work so far, on the scale of ``Answer.work``.
         self.work = 2e-3 + 4e-8 * relaxation.matrix.nnz
         self._width = len(relaxation.lower)
@@ -94,23 +95,36 @@ class Screen:
             return _sum_below(bounds, constants - slips)
 
         if pieces.size:
-            bounds = self._run_blocks(bound, blocks(len(pieces), 256))
-            run.raise_bounds(pieces, np.concatenate(list(bounds)))
+            bounds = self._threads.map(bound, blocks(len(pieces), 256))
+            run.raise_bounds(pieces, np.concatenate(bounds))
         self.work += 1.5e-3 + len(pieces) * self._width * (1e-7 + 4 * _FLOP * len(dual))
 
-    def round(self, run: Run[Any]) -> None:
-        """Advance the batch, and raise its pieces' bounds."""
-        try:
-            if not self._enclosed and self._box_is_too_wide(run):
+    def begin_round(self, run: Run[Any], *, in_background: bool = False) -> Callable[[], None]:
+        """Begin to advance the batch; return the function that ends the round and raises bounds.
+
+        In between the run may change, but the screen must be left alone.
+        """
+        if not self._enclosed and self._box_is_too_wide(run):
+            try:
                 self._enclose(run)
-            if self.useful:
-                self._iterate(self._batch, run)
-                self._certify(run)
-                self._note_usage(self._batch)
-                self._drop_closed(run)
-                self._refresh_faces(self._batch, run)
+            except np.linalg.LinAlgError:
+                self.useful = False
+        if not self.useful:
+            return lambda: None
+        advance = partial(self._advance, run.budget)
+        return partial(
+            self._end_round, run, self._threads.start(advance) if in_background else advance
+        )
+
+    def _end_round(self, run: Run[Any], advance: Callable[[], Floats]) -> None:
+        try:
+            run.raise_bounds(self._pieces, advance())
         except np.linalg.LinAlgError:
             self.useful = False
+            return
+        self._note_usage(self._batch)
+        self._drop_closed(run)
+        self._refresh_faces(self._batch, run)
 
     def candidate(self, run: Run[Any]) -> int | None:
         """Return the piece that seems most likely to beat the incumbent, if any does."""
@@ -162,13 +176,15 @@ class Screen:
             each += 30 * _FLOP * width**3 / max(1, len(batch))
         return 3e-3 + len(batch) * each + _FLOP * width**2 * (5 * height + 6 * width)
 
-    def _iterate(self, batch: Splitting, run: Run[Any]) -> None:
-        run.budget.check()
-        batch.iterate(_ITERATIONS, self._run_blocks)
+    def _iterate(self, batch: Splitting, budget: Budget) -> None:
+        budget.check()
+        batch.iterate(_ITERATIONS, self._threads)
         self.work += self._round_work(batch)
 
-    def _certify(self, run: Run[Any]) -> None:
+    def _advance(self, budget: Budget) -> Floats:
+        """Iterate, and return the bounds that the batch's multipliers then prove."""
         batch = self._batch
+        self._iterate(batch, budget)
 
         def bound(block: slice) -> Floats:
             arguments = batch.dual[block], batch.costs[block], self._errors[block]
@@ -176,9 +192,9 @@ class Screen:
             batch.rebalance(block, bounds)
             return bounds
 
-        bounds = np.concatenate(list(self._run_blocks(bound, blocks(len(batch)))))
-        run.raise_bounds(self._pieces, _sum_below(bounds, self._constants))
+        bounds = np.concatenate(self._threads.map(bound, blocks(len(batch), BLOCK)))
         self._rounds = self._rounds + 1
+        return _sum_below(bounds, self._constants)
 
     def _note_usage(self, batch: Splitting) -> None:
         faces = batch.faces
@@ -191,9 +207,7 @@ class Screen:
             return
         region, present = self._region, batch.faces.indices
         sample = run.random.permutation(len(batch))[:_SAMPLE]
-        distances = partial(region.distances, slack=region.slack(batch.centre))
-        parts = [batch.steps[sample[block]] for block in blocks(len(sample))]
-        beyond = np.vstack(list(self._run_blocks(distances, parts)))
+        beyond = batch.distances(sample, self._threads)
         beyond[:, present] = 0
         violated = np.flatnonzero(beyond.max(axis=0, initial=0) > 0)
         beyond = np.maximum(beyond[:, violated], 0)
@@ -246,7 +260,7 @@ class Screen:
         for _ in range(_PATIENCE):
             if setbacks == 3 or not self._has_time_for(batch, run):
                 break
-            self._iterate(batch, run)
+            self._iterate(batch, run.budget)
             theta = enclose(certifier, batch, columns)
             if theta < 0.3:
                 break

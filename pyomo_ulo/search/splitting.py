@@ -12,9 +12,7 @@ It runs in single precision and proves nothing; ``certificate`` does.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
 from functools import cache
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -23,19 +21,11 @@ from scipy import linalg
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.search.certificate import Faces
 from pyomo_ulo.search.region import Region
-
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+from pyomo_ulo.threads import Threads, blocks
 
 _SINGLE = np.float32
 #: Pieces that iterate together: enough for BLAS, few enough for the cache.
-_BLOCK = 96
-
-
-def blocks(count: int, size: int = _BLOCK) -> list[slice]:
-    """Cut a batch into an even number of equal blocks, whatever the number of threads."""
-    parts = 1 if count < 32 else 2 * -(-count // (2 * size))
-    edges = np.linspace(0, count, parts + 1).astype(int).tolist()
-    return [slice(*pair) for pair in pairwise(edges)]
+BLOCK = 96
 
 
 class Splitting:
@@ -49,6 +39,8 @@ class Splitting:
         self.region = region
         self.faces = faces
         self.centre = centre
+        #: The slack of each of the region's faces at the centre.
+        self._clearance = region.slack(centre)
         self.curvature = curvature
         height, width = faces.normals.shape
         self.costs: Floats = np.zeros((0, width))
@@ -77,7 +69,7 @@ class Splitting:
 
     def recentre(self, centre: Floats) -> None:
         self.steps += self.centre - centre
-        self.centre = centre
+        self.centre, self._clearance = centre, self.region.slack(centre)
 
     def change_faces(self, kept: Mask, new: Indices) -> None:
         columns = np.append(np.ones(self.faces.first, bool), kept)
@@ -87,10 +79,10 @@ class Splitting:
         self.slack = np.hstack([self.slack.compress(columns, axis=1), np.maximum(slack, 0)])
         self.dual = np.hstack([self.dual.compress(columns, axis=1), np.zeros_like(slack)])
 
-    def iterate(self, count: int, run_blocks: Map = map) -> None:
+    def iterate(self, count: int, threads: Threads) -> None:
         """Restart from the current iterates, with fresh weights, and take some steps."""
         cones, weights = self.faces.cones, self._weights()
-        frame, to_steps = self._orthonormal(weights, run_blocks)
+        frame, to_steps = self._orthonormal(weights, threads)
         costs, stiffness = self.costs, None
         if self.curvature is not None:
             stiffness, axes = np.linalg.eigh(2 * to_steps.T @ self.curvature @ to_steps)
@@ -104,8 +96,9 @@ class Splitting:
         lift *= -2
         fresh = np.isnan(self._balance)
         if fresh.any():
-            misfit = _lengths(costs[fresh] + (self.dual[fresh] / weights) @ frame)
-            ratios = _lengths(self.slack[fresh] * weights)[misfit > 0] / misfit[misfit > 0]
+            # They have all joined with the same slacks and multipliers as the last one.
+            misfit = _lengths(costs[fresh] + (self.dual[-1] / weights) @ frame)
+            ratios = np.linalg.norm(self.slack[-1] * weights) / misfit[misfit > 0]
             self._balance[fresh] = (0.6 * np.median(ratios) if ratios.size else 0) or 1.0
 
         def advance(block: slice) -> None:
@@ -124,7 +117,7 @@ class Splitting:
                 self.steps[block] = steps @ to_steps.T
                 self.slack[block], self.dual[block] = new_slack / weights, new_dual * weights
 
-        list(run_blocks(advance, blocks(len(self))))
+        threads.map(advance, blocks(len(self), BLOCK))
 
     def rebalance(self, block: slice, bounds: Floats) -> None:
         """Shift effort to whichever side holds each bound back.
@@ -144,6 +137,10 @@ class Splitting:
 
     def favour_multipliers(self) -> None:
         self._balance *= 3
+
+    def distances(self, chosen: Indices, threads: Threads) -> Floats:
+        """Return roughly how far some iterates lie beyond each of the region's faces."""
+        return self.region.distances(self.steps[chosen], self._clearance, threads)
 
     def points(self, block: slice) -> Floats:
         return self.steps[block] + self.centre
@@ -168,7 +165,7 @@ class Splitting:
         ratio = (_relative(dual) + 1) / (_relative(slack) + 1.7)
         return np.clip(np.sqrt(np.nan_to_num(ratio, nan=1.0)), 1e-2, 1e3) / faces.lengths
 
-    def _orthonormal(self, weights: Floats, run_blocks: Map) -> tuple[Floats, Floats]:
+    def _orthonormal(self, weights: Floats, threads: Threads) -> tuple[Floats, Floats]:
         """Return the weighted faces in coordinates that make their columns orthonormal and
         satisfy the equations, and the map from those coordinates to steps."""
         region, normals = self.region, self.faces.normals
@@ -181,17 +178,17 @@ class Splitting:
             return part, part.T @ part
 
         cuts = [slice(None)] if normals.size < 50_000 else blocks(len(normals), 512)
-        parts, grams = zip(*run_blocks(reduce, cuts), strict=True)
+        parts, grams = zip(*threads.map(reduce, cuts), strict=True)
         gram: Any = sum(grams)
         diagonal = gram.diagonal()
         # The ridge covers directions that no working face constrains.
         gram[np.diag_indices_from(gram)] = diagonal * (1 + 1e-9) + 1e-12 * diagonal.max() + 1e-30
         inverse = linalg.lapack.dtrtri(np.linalg.cholesky(gram), lower=1)[0].T
-        frame = run_blocks(lambda part: (part @ inverse).astype(_SINGLE), parts)
+        frame = threads.map(lambda part: (part @ inverse).astype(_SINGLE), parts)
         to_steps = np.empty((normals.shape[1], len(inverse)))
         to_steps[region.independent] = inverse
         to_steps[region.dependent] = region.coupling @ inverse
-        return np.vstack(list(frame)), to_steps
+        return np.vstack(frame), to_steps
 
 
 @cache

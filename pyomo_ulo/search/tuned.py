@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from concurrent.futures import Future
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -14,6 +14,7 @@ from pyomo_ulo.search.generation import RowGeneration
 from pyomo_ulo.search.region import Region
 from pyomo_ulo.search.run import Run
 from pyomo_ulo.search.screening import Screen, setup_work
+from pyomo_ulo.threads import Threads
 
 if TYPE_CHECKING:
     from pyomo_ulo.search.coordinator import Team
@@ -22,10 +23,12 @@ if TYPE_CHECKING:
 _TRIAL = 0.25
 #: The share of the subsolver's actual work that goes to trying screening again.
 _RETRY = 0.1
+#: A solve with less work is mostly Python, and would only hold up a round beside it.
+_LONG_SOLVE = 5e-3
 
 
-def tuned(run: Run[TunedOracle], team: Team | None = None) -> None:
-    search = Tuned(run.oracle, team)
+def tuned(run: Run[TunedOracle], team: Team, threads: Threads) -> None:
+    search = Tuned(run.oracle, team, threads)
     search.begin(run)
     search.close_pieces(run)
 
@@ -36,13 +39,16 @@ class Tuned:
     It earns the cost of a solve for each piece that it closes, and pays for what it does.
     """
 
-    def __init__(self, oracle: TunedOracle, team: Team | None = None) -> None:
+    def __init__(
+        self, oracle: TunedOracle, team: Team | None = None, threads: Threads | None = None
+    ) -> None:
         self.rows = RowGeneration(oracle)
         self.may_screen = True
         self._oracle = oracle
         self._team = team
+        self._threads = threads or Threads()
         self._screen: Screen | None = None
-        self._region: Future[Region] | None = None
+        self._region: Callable[[], Region] | None = None
         #: The solved subproblem with the least value, and the rows that it had.
         self._best: tuple[Answer, Indices] | None = None
         #: What the subsolver needs for a piece, on average.
@@ -87,31 +93,51 @@ class Tuned:
     def _prepare_region(self, run: Run[TunedOracle]) -> None:
         """Let an idle thread convert a large problem for screening during the first solve."""
         large = self._oracle.row_count * self._oracle.row_size > 2e5 and len(run.bounds) > 50
-        if large and self._team is not None and self._relaxation is not None:
-            self._region = self._team.in_background(partial(Region, self._relaxation))
+        remote = self._team is not None and self._team.is_remote
+        if large and self._threads.count > 1 and not remote and self._relaxation is not None:
+            self._region = self._threads.start(partial(Region, self._relaxation))
 
     def _screen_once(self, run: Run[TunedOracle], waiting: Indices) -> bool:
         """Run a round of screening if it has credit; return whether it did."""
-        expected = len(waiting) * self._piece_work
-        if self._screen is None and not self._start_screen(run, expected):
+        if self._screen is None and not self._start_screen(run, len(waiting) * self._piece_work):
             return False
         screen = self._screen
         assert screen is not None
-        self._credit = min(self._credit, 0.5 * expected)
+        if not self._round(run, screen, waiting):
+            return False
+        # A better incumbent helps every piece, so the likeliest one gets its turn.
+        due = screen.work - self._screened_at_last_solve >= self._piece_work
+        if due and (piece := screen.candidate(run)) is not None:
+            overlap = self._threads.count > 1 and self._piece_work > _LONG_SOLVE
+            overlap = overlap and run.iterations_left >= 2
+            if not (overlap and self._round(run, screen, self._waiting(run), beside=piece)):
+                self._solve(run, piece, amid_screening=True)
+        return True
+
+    def _round(
+        self, run: Run[TunedOracle], screen: Screen, waiting: Indices, beside: int | None = None
+    ) -> bool:
+        """Return whether a round could run. If so, this thread solved ``beside`` meanwhile.
+
+        The two do not see each other's results until both have ended, so it does not matter
+        which is quicker.
+        """
+        self._credit = min(self._credit, 0.5 * len(waiting) * self._piece_work)
         if self._credit <= 0 or not screen.useful or not self.may_screen:
             return False
         work, waiting = screen.work, waiting[run.bounds[waiting] < run.threshold]
         if not screen.refill(run, waiting):
             return False
         run.begin_iteration()
-        screen.round(run)
-        closed = len(waiting) - len(run.open_pieces())
-        self._credit += closed * self._piece_work - (screen.work - work)
+        hint = NO_ROWS if beside is None else screen.hint(beside)
+        end_round = screen.begin_round(run, in_background=beside is not None)
+        answer = None if beside is None else self._settle(run, beside, hint)
+        before = len(run.open_pieces())
+        end_round()
+        self._credit += (before - len(run.open_pieces())) * self._piece_work - (screen.work - work)
         run.checkpoint()
-        # A better incumbent helps every piece, so the likeliest one gets its turn.
-        due = screen.work - self._screened_at_last_solve >= self._piece_work
-        if due and (piece := screen.candidate(run)) is not None:
-            self._solve(run, piece, amid_screening=True)
+        if answer is not None:
+            self._learn(run, answer, amid_screening=True)
         return True
 
     def _start_screen(self, run: Run[TunedOracle], expected: float) -> bool:
@@ -120,9 +146,8 @@ class Tuned:
         allowance = min(_TRIAL * expected, run.budget.left())
         if self._relaxation is None or allowance < setup_work(self._relaxation):
             return False
-        region = Region(self._relaxation) if self._region is None else self._region.result()
-        run_blocks = map if self._team is None else self._team.map
-        self._screen = Screen(region, *self._best, run_blocks)
+        region = Region(self._relaxation) if self._region is None else self._region()
+        self._screen = Screen(region, *self._best, self._threads)
         self._screen.share(run, *self._best)
         run.checkpoint()
         self._credit = _TRIAL * expected - self._screen.work
@@ -144,10 +169,15 @@ class Tuned:
                 self._solve(run, piece)
 
     def _solve(self, run: Run[TunedOracle], piece: int, *, amid_screening: bool = False) -> None:
+        hint = NO_ROWS if self._screen is None else self._screen.hint(piece)
+        self._learn(run, self._settle(run, piece, hint), amid_screening=amid_screening)
+
+    def _settle(self, run: Run[TunedOracle], piece: int, hint: Indices) -> Answer:
+        """Solve a piece and count its work, without touching the screen."""
         if self._solves:
             run.begin_iteration()
-        work, screen = run.work, self._screen
-        answer = self.rows.settle(run, piece, NO_ROWS if screen is None else screen.hint(piece))
+        work = run.work
+        answer = self.rows.settle(run, piece, hint)
         run.checkpoint()
         work, self._solves = run.work - work, self._solves + 1
         if self._solves == 1:
@@ -156,6 +186,11 @@ class Tuned:
         else:
             self._piece_work += (work - self._piece_work) / min(self._solves - 1, 8)
         self._credit += _RETRY * work
+        return answer
+
+    def _learn(self, run: Run[TunedOracle], answer: Answer, *, amid_screening: bool) -> None:
+        """Let screening profit from the piece that was solved last."""
+        screen = self._screen
         solved = answer.status is Status.SOLVED
         leads = not answer.violated.size and answer.bound <= run.upper_bound
         better = solved and (leads or self._best is None)

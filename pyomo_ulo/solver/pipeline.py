@@ -28,6 +28,7 @@ from pyomo_ulo.solver.log import Log, describe, table
 from pyomo_ulo.solver.results import Details, Progress
 from pyomo_ulo.solver.selection import Selection, check_subsolver, select
 from pyomo_ulo.solver.solution import Loader, PointLoader
+from pyomo_ulo.threads import Threads
 
 _SEARCHES: dict[str, Callable[[Run[Any]], None]] = {
     "classic": classic,
@@ -81,9 +82,9 @@ def solve(model: Any, config: Any, budget: Budget) -> Report:
         raise ValueError(
             f"Option 'client' needs algorithm='auto'; '{config.algorithm}' is sequential."
         )
-    log, threads = Log(config.tee), min(config.threads or _cores(), _cores())
+    log, threads = Log(config.tee), Threads(min(config.threads or _cores(), _cores()))
     log.write(f"ulo {__version__}")
-    with budget.catching_ctrl_c(), _blas().limit(limits=1):
+    with budget.catching_ctrl_c(), _blas().limit(limits=1), closing(threads):
         try:
             compiled, selection = read(model, config, budget)
         except (Exhausted, KeyboardInterrupt):
@@ -122,7 +123,7 @@ class _Solve:
         self._sense = compiled.structure.sense
         self._history: list[Progress] = []
 
-    def run(self, budget: Budget, threads: int) -> Report:
+    def run(self, budget: Budget, threads: Threads) -> Report:
         config, problem = self._config, self._compiled.problem
         settings = Settings(
             config.rel_gap,
@@ -137,19 +138,21 @@ class _Solve:
             closing(self._team(settings, budget, threads)) as team,
         ):
             run = Run(oracle, settings, budget, self._observe)
-            outcome = run.execute(_SEARCHES.get(config.algorithm) or partial(tuned, team=team))
+            outcome = run.execute(
+                _SEARCHES.get(config.algorithm) or partial(tuned, team=team, threads=threads)
+            )
         if self._history:
             self._log.progress(self._history[-1], self._sense, len(run.open_pieces()), last=True)
         return self._report(run, outcome)
 
-    def _team(self, settings: Settings, budget: Budget, threads: int) -> Team:
+    def _team(self, settings: Settings, budget: Budget, threads: Threads) -> Team:
         make_oracle = partial(self._selection.oracle, self._compiled.problem)
         if self._config.client is not None:
             from pyomo_ulo.search.cluster import DaskTeam
 
             serial = not self._selection.takes_matrices
             return DaskTeam(self._config.client, make_oracle, settings, budget, serial=serial)
-        size = threads if self._selection.takes_matrices else 1
+        size = threads.count if self._selection.takes_matrices else 1
         return ThreadTeam(size, make_oracle, settings, budget)
 
     def _start_piece(self) -> int | None:
