@@ -60,12 +60,12 @@ class Tuned:
 
     def begin(self, run: Run[TunedOracle]) -> None:
         run.begin_iteration()
-        self._prepare_region(run)
         origin, piece = self._oracle.origin(), run.settings.start_piece
         if piece is None:
             piece = int(np.argmin(self._oracle.piece_values(origin)))
         if (point := self._oracle.repair(origin)) is not None:
             run.offer(point)
+        self._prepare_region(run)
         self._solve(run, piece)
 
     def close_pieces(self, run: Run[TunedOracle]) -> None:
