@@ -35,11 +35,13 @@ def measure(*, quick: bool) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]
     hard = (poplp("easy", 1, pieces=40, rows=400) if quick else poplp("hard", 0.1)).model()
     costly = quadratic_rows(0, size=(10, 100, 6) if quick else (200, 1000, 50))
 
-    def compare(name: str, model: Any, option: str, values: list[Any]) -> dict[str, Any]:
+    def compare(
+        name: str, model: Any, option: str, values: list[Any], turns: int
+    ) -> dict[str, Any]:
         """The settings take turns, so that a drift in the machine's speed meets both."""
         rounds = [
             [*(timed_solve(model, **{option: value})[0] for value in values), _ceiling()]
-            for _ in range(1 if quick else 7)
+            for _ in range(1 if quick else turns)
         ]
         one, two, ceiling = map(statistics.median, zip(*rounds, strict=True))
         return {
@@ -52,8 +54,8 @@ def measure(*, quick: bool) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]
         }
 
     rows = [
-        compare("hard 0.1", hard, "threads", [1, 2]),
-        compare("quadratic rows", costly, "threads", [1, 2]),
+        compare("hard 0.1", hard, "threads", [1, 2], 21),
+        compare("quadratic rows", costly, "threads", [1, 2], 7),
     ]
     with ExitStack() as stack:
         clients = []
@@ -63,7 +65,7 @@ def measure(*, quick: bool) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]
             )
             clients.append(stack.enter_context(Client(stack.enter_context(cluster))))
             clients[-1].run(warm_up)
-        rows.append(compare("quadratic rows", costly, "client", clients))
+        rows.append(compare("quadratic rows", costly, "client", clients, 7))
         return rows, [_overhead(costly, clients[-1])]
 
 
