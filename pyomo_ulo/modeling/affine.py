@@ -2,7 +2,7 @@
 
 Nearly all of a large model is terms ``coefficient * variable`` inside Pyomo's
 ``LinearExpression``. They are only queued here, and then converted a few thousand at a time
-by comprehensions and NumPy, several times faster than a visitor can walk them.
+by one tight loop and NumPy, several times faster than a visitor can walk them.
 """
 
 from __future__ import annotations
@@ -132,17 +132,26 @@ class AffineBuilder:
         else:
             content = values, (rows, targets)
         matrix = sparse.csr_array(content, shape=(height, fold.width + 1))
-        # This also sorts the entries, which SciPy would else do while threads share them.
-        matrix.sum_duplicates()
+        # Without the constants, the entries are most often in order already.
         matrix.eliminate_zeros()
+        if not matrix.has_canonical_format:
+            # This also sorts the entries, which SciPy would else do while threads share them.
+            matrix.sum_duplicates()
+            matrix.eliminate_zeros()
         return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape), constants
 
     def _convert(self) -> None:
         self._budget.check()
         terms, count, monomial = self._terms, len(self._terms), MonomialTermExpression
+        items, factors = [], []
         # The slots are read directly: the property ``args`` would double the reading time.
-        items = [t._r_arg if type(t) is monomial else t for t in terms]
-        factors = [t._l_arg if type(t) is monomial else 1.0 for t in terms]
+        for term in terms:
+            if type(term) is monomial:
+                items.append(term._r_arg)
+                factors.append(term._l_arg)
+            else:
+                items.append(term)
+                factors.append(1.0)
         try:
             values = np.frombuffer(struct.Struct(f"{count}d").pack(*factors)).copy()
         except (struct.error, TypeError, OverflowError):  # mutable Params
