@@ -17,9 +17,11 @@ class RowGeneration:
     def __init__(self, oracle: TunedOracle) -> None:
         rows, columns = oracle.row_count, oracle.column_count
         self._convex = oracle.convex
-        self._batch = max(10, columns // 3)
-        #: Slack rows kept beside the active ones. Dense rows slow every pivot, so they are few.
-        self._spare = max(30, int(2000 / max(1, oracle.row_size)))
+        # Dense rows slow every pivot, so fewer of them are added at a time, and kept when slack.
+        size = max(1, oracle.row_size)
+        most = max(columns // 5, int(8000 / size)) if oracle.convex else columns
+        self._batch = max(10, min(columns // 3, most))
+        self._spare = max(30, int(2000 / size))
         self._capacity = self._spare + columns
         #: When each working row was last added or active; 0 for the others.
         self._used = np.zeros(rows, np.int64)
