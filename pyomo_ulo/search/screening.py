@@ -56,7 +56,11 @@ class Screen:
         faces = Faces(region, np.append(self._permanent, region.faces_of(rows)))
         self._certifier.propagate(faces)
         self._batch = Splitting(region, faces, answer.point, region.curvature)
-        self._start = region.multipliers(answer, rows)
+        on_faces, on_cones = region.multipliers(answer, rows)
+        #: Where pieces start: a point, and multipliers of all faces and of the cones.
+        self._start = answer.point, on_faces, on_cones
+        #: The faces that hold the best solution; they stay.
+        self._pinned = on_faces > 0
         #: How many pieces have pressed against each face of late.
         self._usage = np.zeros(len(region.row))
         self._enclosed = False
@@ -70,10 +74,10 @@ class Screen:
         #: False once it is known that no finite bound can come of iterating.
         self.useful = len(faces.limits) > 0 and region.independent.size > 0
 
-    def restart_from(self, answer: Answer, rows: Indices) -> None:
-        """Let the pieces that join the batch start from a better solution."""
+    def recentre(self, answer: Answer, rows: Indices) -> None:
+        """Measure steps from a better solution, and keep the faces that hold it."""
         self._batch.recentre(answer.point)
-        self._start = self._region.multipliers(answer, rows)
+        self._pinned = self._region.multipliers(answer, rows)[0] > 0
         self._add_faces(self._region.faces_of(answer.active))
 
     def share(
@@ -123,6 +127,7 @@ class Screen:
             self.useful = False
             return
         self._note_usage(self._batch)
+        self._note_start()
         self._drop_closed(run)
         self._refresh_faces(self._batch, run)
 
@@ -155,8 +160,8 @@ class Screen:
         untried = waiting[~np.isin(waiting, self._tried, kind="table")]
         if (new := untried[: self._capacity - len(self._batch)]).size:
             costs, constants, errors, slips = self._relaxation.costs(new)
-            on_faces, on_cones = self._start
-            self._batch.add(costs, np.append(on_cones, on_faces[self._batch.faces.indices]))
+            point, on_faces, on_cones = self._start
+            self._batch.add(costs, point, np.append(on_cones, on_faces[self._batch.faces.indices]))
             self._pieces, self._tried = np.append(self._pieces, new), np.append(self._tried, new)
             self._constants = np.append(self._constants, constants - slips)
             self._errors = np.vstack([self._errors, errors])
@@ -201,6 +206,16 @@ class Screen:
         self._usage *= 0.5
         self._usage[faces.indices] += np.count_nonzero(batch.dual[:, faces.first :], axis=0)
 
+    def _note_start(self) -> None:
+        """Let the next pieces start from the batch's mean, which is nearer to most of them than
+        any one piece's solution."""
+        batch, faces = self._batch, self._batch.faces
+        point, dual = batch.centre + batch.steps.mean(axis=0), batch.dual.mean(axis=0, dtype=float)
+        if np.isfinite(point).all() and np.isfinite(dual).all():
+            on_faces = np.zeros(len(self._usage))
+            on_faces[faces.indices] = dual[faces.first :]
+            self._start = point, on_faces, dual[: faces.first]
+
     def _refresh_faces(self, batch: Splitting, run: Run[Any]) -> None:
         """Add the faces that a sample of the batch violates most, and drop the unused."""
         if not len(batch):
@@ -220,7 +235,7 @@ class Screen:
         self.work += 1e-3 + (len(sample) + 20) * (_FLOP * region.scan_size + 2e-9 * len(region.row))
 
         usage = self._usage[present]
-        usage[self._start[0][present] > 0] = np.finfo(float).max
+        usage[self._pinned[present]] = np.finfo(float).max
         usage[: len(self._permanent)] = np.inf
         room = len(self._permanent) + most - len(new)
         kept = usage > 0.3
@@ -255,7 +270,7 @@ class Screen:
         if not columns.size:
             return
         batch = Splitting(self._region, faces, self._batch.centre)
-        batch.add(directions(columns, self._width), np.zeros(len(faces.limits)))
+        batch.add(directions(columns, self._width), batch.centre, np.zeros(len(faces.limits)))
         least, setbacks = np.inf, 0
         for _ in range(_PATIENCE):
             if setbacks == 3 or not self._has_time_for(batch, run):

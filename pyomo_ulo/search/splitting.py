@@ -53,12 +53,14 @@ class Splitting:
     def __len__(self) -> int:
         return len(self.costs)
 
-    def add(self, costs: Floats, dual: Floats) -> None:
-        """Start more costs from the centre and the given multipliers."""
-        count = len(costs)
+    def add(self, costs: Floats, point: Floats, dual: Floats) -> None:
+        """Start more costs from a point and multipliers."""
+        faces, count = self.faces, len(costs)
+        slack = (faces.limits - faces.normals @ point).astype(_SINGLE)
+        slack[faces.first :] = np.maximum(slack[faces.first :], 0)
         self.costs = np.vstack([self.costs, costs])
-        self.steps = np.vstack([self.steps, np.zeros_like(costs)])
-        self.slack = np.vstack([self.slack, np.tile(self._room().astype(_SINGLE), (count, 1))])
+        self.steps = np.vstack([self.steps, np.tile(point - self.centre, (count, 1))])
+        self.slack = np.vstack([self.slack, np.tile(slack, (count, 1))])
         self.dual = np.vstack([self.dual, np.tile(dual.astype(_SINGLE), (count, 1))])
         self._balance = np.append(self._balance, np.full(count, np.nan))
 

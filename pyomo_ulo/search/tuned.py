@@ -199,7 +199,7 @@ class Tuned:
         if screen is None:
             return
         if better:
-            screen.restart_from(answer, run.working_rows)
+            screen.recentre(answer, run.working_rows)
         if solved and answer.duals is not None and self._solves >= self._next_share:
             work, before = screen.work, len(run.open_pieces())
             # Pieces that have yet to join the batch will get a better bound there.
