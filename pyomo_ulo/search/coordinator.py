@@ -213,7 +213,8 @@ class ThreadTeam(Team):
         turn, self._submitted = self._submitted % self._size, self._submitted + 1
         if turn == len(self._workers):
             self._workers.append(self._new_worker())
-        return self._thread(turn).submit(self._workers[turn].do, task)
+            self._threads.append(ThreadPoolExecutor(1, thread_name_prefix="ulo"))
+        return self._threads[turn].submit(self._workers[turn].do, task)
 
     def collect(self, flying: deque[Any], timeout: float) -> list[Report]:
         return [flying.popleft().result()] if wait([flying[0]], timeout).done else []
@@ -225,8 +226,3 @@ class ThreadTeam(Team):
             thread.shutdown(cancel_futures=True)
         for worker in self._workers:
             worker.close()
-
-    def _thread(self, turn: int) -> ThreadPoolExecutor:
-        while len(self._threads) <= turn % self._size:
-            self._threads.append(ThreadPoolExecutor(1, thread_name_prefix="ulo"))
-        return self._threads[turn % self._size]
