@@ -15,13 +15,13 @@ from tqdm import tqdm
 from pyomo_ulo.bench.tables import markdown, write_csv
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.reading.model_files import load_model
+from pyomo_ulo.routes.job import Job
 from pyomo_ulo.search.run import Settings
 from pyomo_ulo.solver import pipeline
 from pyomo_ulo.solver.casts import parse
 from pyomo_ulo.solver.interface import ULO
 from pyomo_ulo.solver.log import describe, table
-from pyomo_ulo.solver.routes.job import Job
-from pyomo_ulo.solver.routes.routing import choose_route
+from pyomo_ulo.solver.routing import choose_route
 from pyomo_ulo.study import charts, simulator
 from pyomo_ulo.threads import Threads
 

@@ -17,7 +17,7 @@ import pyomo.environ as pyo
 from support import close_to, solve, status, worst_violation
 
 from pyomo_ulo import StructureError, maximum, minimum, norm
-from pyomo_ulo.search.boxes import bounding, branching, embedding, preparation
+from pyomo_ulo.routes.boxes import bounding, branching, embedding, preparation
 
 MOST_PIECES = 48
 

@@ -13,7 +13,9 @@ LAYERS = [
     "subsolvers",
     "oracle",
     "search",
+    "atoms",
     "reading",
+    "routes",
     "modeling",
     "solver",
     "study",
@@ -66,6 +68,7 @@ def test_knows_no_pyomo(package):
 
 def test_no_two_modules_or_classes_share_a_name():
     modules = Counter(module.split(".")[-1] for module in TREES)
+    del modules["route"]  # the entry of each route
     classes = Counter(
         node.name.lstrip("_")
         for tree in TREES.values()

@@ -15,7 +15,7 @@ from scipy import sparse
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.bench.instance import Instance
 from pyomo_ulo.budget import Budget
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.matrices import compressed, dense
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.subsolvers.clarabel import ClarabelSubsolver
@@ -144,7 +144,7 @@ def conic_enumeration(problem: Problem, sample_seconds: float) -> list[Enumerati
     for method in ("qdldl", "faer"):
         options = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), 1e-8)
         solver = ClarabelSubsolver(
-            Frame.of(problem), options | {"direct_solve_method": method}, Budget(), careful=False
+            Core.of(problem), options | {"direct_solve_method": method}, Budget(), careful=False
         )
 
         def solve(piece: int, solver: ClarabelSubsolver = solver) -> float:

@@ -10,7 +10,7 @@ from functools import partial
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.budget import Budget, Exhausted
 from pyomo_ulo.problem.answer import Answer, Status
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.scaling import PieceScaling, Scaling
 from pyomo_ulo.subsolvers.condensed import condensed
 from pyomo_ulo.subsolvers.registry import installed, suitable
@@ -29,15 +29,15 @@ class Engine:
     #: Its name in the registry; None for a solver of Pyomo's.
     name: str | None
     abilities: Abilities
-    #: Takes a frame, a budget and the keyword ``careful``.
+    #: Takes a core, a budget and the keyword ``careful``.
     make: Callable[..., Subsolver]
 
 
-def witnesses(frame: Frame) -> list[Engine]:
+def witnesses(core: Core) -> list[Engine]:
     """Return the subsolvers that come with the package and give evidence, best first."""
     found = []
-    for name in suitable(frame):
-        if (kind := installed(name)) is not None and frame.kind in kind.abilities.evidence:
+    for name in suitable(core):
+        if (kind := installed(name)) is not None and core.kind in kind.abilities.evidence:
             found.append(Engine(name, kind.abilities, kind.by_default))
             if name == "clarabel":  # no need to load the optional ones
                 break
@@ -67,11 +67,11 @@ class Attempt:
 
     def subsolver(self) -> Subsolver:
         if self._subsolver is None:
-            frame = self.scaling.scaled_frame()
+            core = self.scaling.scaled_core()
             make = partial(self.engine.make, budget=self._budget, careful=self.careful)
             takes_it = self.engine.name is not None and "LP" in self.engine.abilities.evidence
             plain = self.careful or not takes_it
-            self._subsolver = make(frame) if plain else condensed(make, frame, self._budget)
+            self._subsolver = make(core) if plain else condensed(make, core, self._budget)
         return self._subsolver
 
     def solve(self, request: Request) -> Answer:
@@ -116,4 +116,4 @@ class Attempt:
         return answer
 
     def _meant(self, bound: float) -> float:
-        return -math.inf if bound < _BOTTOMLESS and self.scaling.frame.is_general else bound
+        return -math.inf if bound < _BOTTOMLESS and self.scaling.core.is_general else bound

@@ -15,12 +15,12 @@ from pyomo_ulo.oracle.attempt import Engine
 from pyomo_ulo.oracle.convex import ConvexSolver
 from pyomo_ulo.oracle.nonconvex import NonconvexSolver
 from pyomo_ulo.oracle.points import examined
-from pyomo_ulo.oracle.precautions import WarySolver
+from pyomo_ulo.oracle.precautions import GuardedSolver
 from pyomo_ulo.oracle.rays import blocking
 from pyomo_ulo.oracle.repair import Repair
 from pyomo_ulo.oracle.separation import unlike_rows
 from pyomo_ulo.problem.answer import Answer, Duals, Status
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Piece, Problem
 from pyomo_ulo.problem.relaxation import Relaxation, relax
 from pyomo_ulo.subsolvers.subsolver import Request
@@ -48,23 +48,23 @@ class CheckedOracle:
         # A local solver's "infeasible" says nothing of the other pieces.
         self.shared_domain = problem.shared_domain and proves
         self.convex = not (problem.is_integer or problem.is_general)
-        self._frame = frame = Frame.of(problem)
+        self._core = core = Core.of(problem)
         self._solver: ConvexSolver | NonconvexSolver
         if self.convex:
-            self._solver = ConvexSolver(problem, frame, engine, budget)
+            self._solver = ConvexSolver(problem, core, engine, budget)
         else:
-            kind = WarySolver if proves else NonconvexSolver
-            self._solver = kind(problem, frame, engine, budget, proves=proves)
+            kind = GuardedSolver if proves else NonconvexSolver
+            self._solver = kind(problem, core, engine, budget, proves=proves)
         self._proves = proves
         self._start = None
         if start is not None:
-            self._start = np.append(start, np.full(frame.width, np.nan))[: frame.width]
+            self._start = np.append(start, np.full(core.width, np.nan))[: core.width]
         self._is_empty = bool(np.any(problem.lower > problem.upper))
         self._piece: Piece | None = None
         #: Of a subsolver that is taken at its word: the least value of each piece at any
         #: feasible point found. No bound may exceed it.
         self._attained = None
-        if frame.kind not in engine.abilities.evidence:
+        if core.kind not in engine.abilities.evidence:
             self._attained = np.full(self.piece_count, np.inf)
 
     def close(self) -> None:
@@ -124,8 +124,8 @@ class CheckedOracle:
 
     def origin(self, near: Floats | None = None) -> Floats:
         if near is None:
-            return self._frame.origin()
-        lower, upper, integer = self._frame.bounds
+            return self._core.origin()
+        lower, upper, integer = self._core.bounds
         return np.clip(np.where(integer, np.round(near), near), lower, upper)
 
     def repair(self, point: Floats) -> Floats | None:

@@ -18,7 +18,7 @@ from pyomo_ulo.oracle.lagrangian import Lagrangian
 from pyomo_ulo.oracle.points import VIOLATION, examined, exceeds
 from pyomo_ulo.oracle.rays import find_ray, proven_ray
 from pyomo_ulo.problem.answer import Answer, Status
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.problem.scaling import Scaling
 from pyomo_ulo.subsolvers.subsolver import Request
@@ -54,13 +54,13 @@ class _Findings:
 
 
 class ConvexSolver:
-    def __init__(self, problem: Problem, frame: Frame, engine: Engine, budget: Budget) -> None:
-        """The frame is the problem's, or has narrower bounds."""
+    def __init__(self, problem: Problem, core: Core, engine: Engine, budget: Budget) -> None:
+        """The core is the problem's, or has narrower bounds."""
         self._problem = problem
-        self._frame = frame
+        self._core = core
         self._engine = engine
         self._budget = budget
-        self.first = Attempt(engine, Scaling.of(frame), budget)
+        self.first = Attempt(engine, Scaling.of(core), budget)
         self._rescues = 0
 
     def close(self) -> None:
@@ -93,9 +93,9 @@ class ConvexSolver:
         """Yield ever more different ways to solve it, around the latest point."""
 
         def another(engine: Engine, *, careful: bool) -> Attempt:
-            scaling = Scaling.of(self._frame)
+            scaling = Scaling.of(self._core)
             if found.hint is not None:
-                scaling = Scaling.around(self._frame, request.piece, found.hint)
+                scaling = Scaling.around(self._core, request.piece, found.hint)
             return Attempt(engine, scaling, self._budget, careful=careful)
 
         yield self.first
@@ -104,7 +104,7 @@ class ConvexSolver:
             yield self.first
         self.first.close()
         if found.complaint == VIOLATION and (
-            plain := Scaling.plain(self._frame, request.piece, request.rows)
+            plain := Scaling.plain(self._core, request.piece, request.rows)
         ):
             yield Attempt(self._witnesses[0], plain, self._budget)
         weak = engine.abilities.weak_on_squares and request.piece.factor is not None
@@ -115,22 +115,22 @@ class ConvexSolver:
                 return
         for other in self._witnesses:
             if other.name != engine.name:
-                yield Attempt(other, Scaling.of(self._frame), self._budget)
-        if found.hint is None and self._frame.relaxed_kind == "SOCP":
-            found.hint = _mended_origin(self._frame, request)
+                yield Attempt(other, Scaling.of(self._core), self._budget)
+        if found.hint is None and self._core.relaxed_kind == "SOCP":
+            found.hint = _mended_origin(self._core, request)
         for count in range(_REFINEMENTS):
             yield another(self._witnesses[-1], careful=count % 2 == 1)
 
     @cached_property
     def _witnesses(self) -> list[Engine]:
-        return witnesses(self._frame)
+        return witnesses(self._core)
 
     def _judge(
         self, attempt: Attempt, request: Request, claim: Answer, found: _Findings, attained: float
     ) -> Answer | None:
         """Return the answer if the claim is borne out; else note what can be learnt from it."""
         if claim.point is not None and np.isfinite(claim.point).all():
-            found.hint = np.clip(claim.point, *self._frame.bounds[:2])
+            found.hint = np.clip(claim.point, *self._core.bounds[:2])
         if claim.status is Status.INFEASIBLE:
             return self._judge_infeasible(request, claim, found)
         if claim.status is Status.UNBOUNDED:
@@ -152,7 +152,7 @@ class ConvexSolver:
         enough = value - _OVERSHOOT * scale
         if claim.status is not Status.SOLVED:
             bound = -math.inf
-        elif self._frame.kind in attempt.engine.abilities.evidence:
+        elif self._core.kind in attempt.engine.abilities.evidence:
             enough, found.complaint = value - _GAP * scale, "its multipliers do not prove its bound"
             bound = self._bound(request, claim, answer.point, enough, value)
         elif math.isnan(claim.bound) or exceeds(claim.bound, min(value, attained)):
@@ -179,20 +179,20 @@ class ConvexSolver:
             return piece.constant
         if claim.duals is None:
             return -math.inf
-        point = self._frame.origin() if point is None else point
-        lagrangian = Lagrangian(self._frame, piece, request.rows, claim.duals, point)
+        point = self._core.origin() if point is None else point
+        lagrangian = Lagrangian(self._core, piece, request.rows, claim.duals, point)
         return lagrangian.lower_bound(wanted, value)
 
     def _judge_infeasible(self, request: Request, claim: Answer, found: _Findings) -> Answer | None:
-        frame, zero = self._frame, request.piece.without_objective()
+        core, zero = self._core, request.piece.without_objective()
         found.has_verdict, found.complaint = True, "it gave no proof of infeasibility"
         found.is_bare = claim.duals is None
-        for number, rows in enumerate(frame.blocks(zero, request.rows)):
+        for number, rows in enumerate(core.blocks(zero, request.rows)):
             if (hopeless := rows.hopeless()).size:
                 lazy = request.rows[hopeless[:1]] if number == 0 else NO_ROWS
                 return Answer(Status.INFEASIBLE, math.inf, active=lazy)
         if claim.duals is not None:
-            lagrangian = Lagrangian(frame, zero, request.rows, claim.duals, frame.origin())
+            lagrangian = Lagrangian(core, zero, request.rows, claim.duals, core.origin())
             if (involved := lagrangian.contradiction()) is not None:
                 return Answer(Status.INFEASIBLE, math.inf, active=involved)
         elif request.piece.factor is not None:  # without the squares there may be a certificate
@@ -203,24 +203,24 @@ class ConvexSolver:
     def _judge_unbounded(
         self, attempt: Attempt, request: Request, claim: Answer, found: _Findings
     ) -> Answer | None:
-        frame = self._frame
+        core = self._core
         found.has_verdict, found.complaint = True, "it gave no proof of unboundedness"
         found.is_bare = claim.ray is None
-        if len(request.rows) < frame.lazy_count and not frame.is_boxed:
+        if len(request.rows) < core.lazy_count and not core.is_boxed:
             # It only asks for more rows, which needs no proof.
             doubtful = attempt.engine.abilities.weak_on_squares and request.piece.factor is not None
             return None if doubtful else Answer(Status.UNBOUNDED, ray=claim.ray)
-        ray = proven_ray(frame, request, claim.ray)
+        ray = proven_ray(core, request, claim.ray)
         if ray is None and claim.ray is not None and np.any(claim.ray) and attempt.last is not None:
             step = _ALONG_RAY * claim.ray / np.abs(claim.ray / attempt.last.columns).max()
-            start = frame.origin() if found.hint is None else found.hint
-            found.hint = np.clip(start + np.nan_to_num(step), *frame.bounds[:2])
+            start = core.origin() if found.hint is None else found.hint
+            found.hint = np.clip(start + np.nan_to_num(step), *core.bounds[:2])
         return self._unbounded(request, ray, found)
 
     def _unbounded(self, request: Request, ray: Floats | None, found: _Findings) -> Answer | None:
         """A ray proves it once the subproblem is known to be feasible."""
         if ray is None and not found.sought_ray:
-            found.sought_ray, ray = True, find_ray(self._frame, request, self._budget)
+            found.sought_ray, ray = True, find_ray(self._core, request, self._budget)
         if ray is None:
             return None
         if found.best is None:
@@ -230,15 +230,15 @@ class ConvexSolver:
         return Answer(Status.UNBOUNDED, ray=ray)
 
     def _give_up(self, request: Request, found: _Findings) -> Answer:
-        frame, best = self._frame, found.best
-        has_evidence = frame.kind in self._engine.abilities.evidence and not self.first.raised
-        if found.bound == -math.inf and not frame.is_boxed and (has_evidence or found.has_verdict):
-            if len(request.rows) < frame.lazy_count:
+        core, best = self._core, found.best
+        has_evidence = core.kind in self._engine.abilities.evidence and not self.first.raised
+        if found.bound == -math.inf and not core.is_boxed and (has_evidence or found.has_verdict):
+            if len(request.rows) < core.lazy_count:
                 # A lower model on the edge of unboundedness defeats a solver; rows are the cure.
                 return Answer(Status.UNBOUNDED)
             if (answer := self._unbounded(request, None, found)) is not None:
                 return answer
-            if frame.relaxed_kind == "SOCP" and self._falls_along_curve(request):
+            if core.relaxed_kind == "SOCP" and self._falls_along_curve(request):
                 return Answer(Status.UNBOUNDED)
         if self._budget.exhausted():
             return Answer(Status.STOPPED, found.bound)
@@ -249,28 +249,28 @@ class ConvexSolver:
         return replace(best, status=status, bound=bound, message=found.complaint)
 
     def _falls_along_curve(self, request: Request) -> bool:
-        def minimiser(box: Frame) -> Floats | None:
+        def minimiser(box: Core) -> Floats | None:
             with closing(ConvexSolver(self._problem, box, self._engine, self._budget)) as solver:
                 point: Floats | None = solver.solve(request).point
             return point
 
-        return falls_along_curve(self._frame, request, minimiser)
+        return falls_along_curve(self._core, request, minimiser)
 
 
 def _overshoots(bound: float, value: float) -> bool:
     return bound > value + _OVERSHOOT * max(1.0, abs(value))
 
 
-def _mended_origin(frame: Frame, request: Request) -> Floats:
+def _mended_origin(core: Core, request: Request) -> Floats:
     """Guess where the feasible points lie: as far out as each column would have to go to mend
     the curved rows alone."""
-    origin, reach = frame.origin(), np.zeros(frame.width)
-    for rows in frame.blocks(request.piece, request.rows):
+    origin, reach = core.origin(), np.zeros(core.width)
+    for rows in core.blocks(request.piece, request.rows):
         excess = rows.excess(origin)
         broken = np.flatnonzero(rows.functions.curved & (excess > 0) & np.isfinite(excess))
         entries = rows.take(broken).functions.linear.tocoo()
         used = entries.data != 0
         steps = excess[broken][entries.row[used]] / np.abs(entries.data[used])
         np.maximum.at(reach, entries.col[used], steps)
-    lower, upper, _ = frame.bounds
+    lower, upper, _ = core.bounds
     return np.clip(origin + np.where(upper - origin >= origin - lower, reach, -reach), lower, upper)

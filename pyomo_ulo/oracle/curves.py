@@ -14,7 +14,7 @@ import numpy as np
 
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.problem.algebra import Functions
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.rows import FEASIBILITY, Rows
 from pyomo_ulo.problem.tape import Tape
 from pyomo_ulo.subsolvers.subsolver import Request
@@ -90,11 +90,11 @@ def _series(item: _Series | float) -> _Series:
 
 
 def falls_along_curve(
-    frame: Frame, request: Request, minimiser: Callable[[Frame], Floats | None]
+    core: Core, request: Request, minimiser: Callable[[Core], Floats | None]
 ) -> bool:
-    """``minimiser`` returns a good feasible point within a frame's bounds, if it finds one."""
-    lower, upper, _ = frame.bounds
-    units, origin = frame.units(request.piece), frame.origin()
+    """``minimiser`` returns a good feasible point within a core's bounds, if it finds one."""
+    lower, upper, _ = core.bounds
+    units, origin = core.units(request.piece), core.origin()
     points: list[Floats] = []
     for time in _TIMES:
         low = np.where(np.isinf(lower), origin - units * time**2, lower)
@@ -103,21 +103,21 @@ def falls_along_curve(
             far = np.abs(points[0] - origin) > units * _TIMES[-1]
             low = np.where(far & (points[0] > origin), np.maximum(low, origin), low)
             high = np.where(far & (points[0] < origin), np.minimum(high, origin), high)
-        if (point := minimiser(frame.within(low, high))) is None:
+        if (point := minimiser(core.within(low, high))) is None:
             return False
         if not points and np.all(np.abs(point - origin) < units * _TIMES[0]):
             return False
         points.append(point)
-    return any(_is_descent(frame, request, curve) for curve in _fits(frame, units, *points))
+    return any(_is_descent(core, request, curve) for curve in _fits(core, units, *points))
 
 
-def _fits(frame: Frame, units: Floats, far: Floats, middle: Floats, near: Floats) -> list[Floats]:
+def _fits(core: Core, units: Floats, far: Floats, middle: Floats, near: Floats) -> list[Floats]:
     """Return curves through the points, as each column's coefficients of the powers of t."""
     last, first = far - middle, middle - near
     moves = (np.abs(last) > _STILL * np.maximum(np.abs(far), units * _STILL)) & (last * first > 0)
     ratio = np.divide(last, first, np.ones(len(far)), where=moves)
     fitted = np.clip(np.round(np.log(ratio) / math.log(_RATIO)), -_STEEPEST, _STEEPEST)
-    lower, upper, integer = frame.bounds
+    lower, upper, integer = core.bounds
     curves: list[Floats] = []
     for power in (fitted, 2.0 * (fitted > 0)):
         # An integer comes back to whole values, as its coefficients are rational.
@@ -135,9 +135,9 @@ def _fits(frame: Frame, units: Floats, far: Floats, middle: Floats, near: Floats
     return curves
 
 
-def _is_descent(frame: Frame, request: Request, curve: Floats) -> bool:
+def _is_descent(core: Core, request: Request, curve: Floats) -> bool:
     piece, sizes = request.piece, np.abs(curve)
-    lower, upper, _ = frame.bounds
+    lower, upper, _ = core.bounds
     # A coordinate that tends to a bound must come from within.
     approach, limit = curve[:, :_DEGREE].sum(axis=1), curve[:, _DEGREE]
     if np.any((approach < 0) & (limit == lower) | (approach > 0) & (limit == upper)):
@@ -148,7 +148,7 @@ def _is_descent(frame: Frame, request: Request, curve: Floats) -> bool:
         if piece.factor is not None:
             value += _squares(piece.factor, piece.offset, curve)
         falls = value.growth(_FALLING) < 0
-        return falls and all(_holds(rows, curve) for rows in frame.blocks(piece, request.rows))
+        return falls and all(_holds(rows, curve) for rows in core.blocks(piece, request.rows))
     except (ArithmeticError, TypeError, ValueError):  # no polynomial
         return False
 

@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_ulo.arrays import Floats
-from pyomo_ulo.problem.frame import Frame
-from pyomo_ulo.problem.intervals import tape_range
+from pyomo_ulo.problem.core import Core
+from pyomo_ulo.problem.presolve.intervals import tape_range
 from pyomo_ulo.problem.problem import Piece
 from pyomo_ulo.problem.tape import Tape
 from pyomo_ulo.subsolvers.subsolver import Request
@@ -28,46 +28,46 @@ _NEARER, _CHANGE = 1e-3, 1e-6
 _ARITHMETIC = ("_add", "mul", "neg", "truediv", "pow", "abs")
 
 
-def range_bound(frame: Frame, piece: Piece) -> float:
+def range_bound(core: Core, piece: Piece) -> float:
     """Return a lower bound on a piece from the columns' bounds alone."""
-    lower, upper, _ = frame.bounds
+    lower, upper, _ = core.bounds
     used = np.flatnonzero(piece.cost)
     bound = piece.cost[used] @ np.where(piece.cost > 0, lower, upper)[used] + piece.constant
     return float(bound + sum(w * tape_range(tape, lower, upper)[0] for w, tape in piece.tapes))
 
 
-def at_extremity(frame: Frame, request: Request, point: Floats, columns: Floats) -> bool:
+def at_extremity(core: Core, request: Request, point: Floats, columns: Floats) -> bool:
     """``columns`` are the units in which the subsolver saw the point."""
-    lower, upper, _ = frame.bounds
+    lower, upper, _ = core.bounds
     open_ended = np.isinf(np.where(point > 0, upper, lower))
     if np.any(open_ended & (np.abs(point) > _FAR * columns)):
         return True
-    return any(_is_extreme(frame, tape, point) for tape in _tapes(frame, request))
+    return any(_is_extreme(core, tape, point) for tape in _tapes(core, request))
 
 
-def has_extremity(frame: Frame, request: Request) -> bool:
+def has_extremity(core: Core, request: Request) -> bool:
     """Return whether a function that is not quadratic has no limit within the columns' bounds."""
-    ranges = (tape_range(tape, *frame.bounds[:2]) for tape in _tapes(frame, request))
+    ranges = (tape_range(tape, *core.bounds[:2]) for tape in _tapes(core, request))
     return not all(math.isfinite(high - low) for low, high in ranges)
 
 
-def _tapes(frame: Frame, request: Request) -> list[Tape]:
+def _tapes(core: Core, request: Request) -> list[Tape]:
     tapes = [tape for _, tape in request.piece.tapes]
-    for rows in frame.blocks(request.piece, request.rows):
+    for rows in core.blocks(request.piece, request.rows):
         tapes += rows.functions.tapes.values()
     return [tape for tape in tapes if not tape.quadratic]
 
 
-def _is_extreme(frame: Frame, tape: Tape, point: Floats) -> bool:
-    values, usual = tape.values(point), tape.sizes(frame.basic.column_units.sample)
+def _is_extreme(core: Core, tape: Tape, point: Floats) -> bool:
+    values, usual = tape.values(point), tape.sizes(core.basic.column_units.sample)
     for k, name, arguments in tape.operations():
         if name not in _ARITHMETIC and max(abs(values[k]), abs(values[arguments[0]])) > _HUGE:
-            ends = tape_range(tape.of_step(k), *frame.bounds[:2])
+            ends = tape_range(tape.of_step(k), *core.bounds[:2])
             if not math.isfinite(ends[1] - ends[0]):
                 return True
     for k, inner in tape.divisors():
         if abs(values[inner]) <= _NEAR_POLE * max(1.0, usual[inner]):
-            low, high = tape_range(tape.of_step(inner), *frame.bounds[:2])
+            low, high = tape_range(tape.of_step(inner), *core.bounds[:2])
             reachable = low < values[inner] / 2 < high
             if reachable and _matters(tape, k, inner, point, values):
                 return True

@@ -26,7 +26,7 @@ from scipy.sparse.linalg import LinearOperator, lsmr
 
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
 from pyomo_ulo.problem.answer import Duals
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.matrices import Matrix, compressed, is_dense, operand
 from pyomo_ulo.problem.problem import Piece
 from pyomo_ulo.problem.rows import SizedMatrix
@@ -72,15 +72,15 @@ class Lagrangian:
     """The multipliers are those of the rows that have one, followed by all slopes."""
 
     def __init__(
-        self, frame: Frame, piece: Piece, rows: Indices, duals: Duals, point: Floats
+        self, core: Core, piece: Piece, rows: Indices, duals: Duals, point: Floats
     ) -> None:
-        self._frame, self._piece, self._point = frame, piece, point
-        self._scale = np.maximum(frame.units(piece), np.abs(point))
+        self._core, self._piece, self._point = core, piece, point
+        self._scale = np.maximum(core.units(piece), np.abs(point))
         given = [duals.lazy, duals.basic, duals.own]
         if duals.slopes is None and np.count_nonzero(duals.lazy) < _FEW_ROWS * len(rows):
             rows, given[0] = rows[duals.lazy != 0], duals.lazy[duals.lazy != 0]
         self._rows = rows
-        blocks = [block for block in frame.blocks(piece, rows) if len(block)]
+        blocks = [block for block in core.blocks(piece, rows) if len(block)]
         self._lower = np.concatenate([np.zeros(0), *(block.lower for block in blocks)])
         self._upper = np.concatenate([np.zeros(0), *(block.upper for block in blocks)])
         self._count = len(self._lower)
@@ -184,7 +184,7 @@ class Lagrangian:
             some = multipliers[first : (first := first + each.matrix.shape[0])]
             residual = residual + each.across @ some
             terms = terms + each.sizes_across @ np.abs(some)
-        lower, upper, _ = self._frame.bounds
+        lower, upper, _ = self._core.bounds
         end = np.where(residual > 0, lower, upper)
         allowed = np.where(np.isinf(end), _RESIDUAL * terms + allowed, _BOUNDED_RESIDUAL * terms)
         pressed = np.flatnonzero(np.abs(residual) > allowed)
@@ -199,7 +199,7 @@ class Lagrangian:
 
     def _open_columns(self, trial: _Minorant, spare: float) -> Mask:
         """Return the columns whose coefficient should be 0, as no near bound takes it up."""
-        lower, upper, _ = self._frame.bounds
+        lower, upper, _ = self._core.bounds
         inside = np.minimum(self._point - lower, upper - self._point) > _RESIDUAL * self._scale
         costly = ~(trial.loss <= spare / len(lower)) | np.isinf(trial.loss)
         return costly | (inside & (np.abs(trial.residual) <= _CANCELLED * trial.terms))

@@ -24,7 +24,7 @@ from pyomo_ulo.oracle.points import VIOLATION, examined, exceeds
 from pyomo_ulo.oracle.rays import find_ray
 from pyomo_ulo.oracle.shrinking import shrunk
 from pyomo_ulo.problem.answer import Answer, Status
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.problem.scaling import Scaling
 from pyomo_ulo.subsolvers.subsolver import Request
@@ -43,14 +43,14 @@ _TOO_COARSE = "its tolerances are too coarse for the size of the solution"
 
 class NonconvexSolver:
     def __init__(
-        self, problem: Problem, frame: Frame, engine: Engine, budget: Budget, *, proves: bool
+        self, problem: Problem, core: Core, engine: Engine, budget: Budget, *, proves: bool
     ) -> None:
         self._problem = problem
-        self._frame = frame
+        self._core = core
         self._engine = engine
         self._budget = budget
         self._proves = proves
-        self.first = Attempt(engine, Scaling.of(frame), budget)
+        self.first = Attempt(engine, Scaling.of(core), budget)
         #: The point of the last solve, as the subsolver gave it.
         self._hint: Floats | None = None
 
@@ -59,22 +59,22 @@ class NonconvexSolver:
 
     def solve(self, request: Request, attained: float = math.inf) -> Answer:
         """``attained`` is a value that the piece is known to take."""
-        frame, self._hint = self._frame, None
+        core, self._hint = self._core, None
         # On a nonlinear subproblem that is unbounded, a global solver can work for ever.
-        tentative = frame.is_general and self._proves and not frame.is_boxed
-        tentative = tentative and range_bound(frame, request.piece) == -math.inf
+        tentative = core.is_general and self._proves and not core.is_boxed
+        tentative = tentative and range_bound(core, request.piece) == -math.inf
         first = self._judge(self.first, replace(request, tentative=tentative), attained)
         if tentative and first.status is Status.FAILED and first.message == _NO_PROOF:
             first = self._judge(self.first, request, attained, sought=True)
         is_open = first.status is Status.SOLVED and not rounding.is_settled(first, request)
         if first.status is not Status.FAILED and not is_open:
             return first
-        if (scaling := Scaling.plain(frame, request.piece, request.rows)) is None:
+        if (scaling := Scaling.plain(core, request.piece, request.rows)) is None:
             if is_open:
                 return first
-            scaling = Scaling.of(frame)
+            scaling = Scaling.of(core)
             if self._hint is not None:
-                scaling = Scaling.around(frame, request.piece, self._hint)
+                scaling = Scaling.around(core, request.piece, self._hint)
         self.first.close()
         if first.point is not None:
             attained = min(attained, request.piece(first.point))
@@ -109,17 +109,17 @@ class NonconvexSolver:
             return replace(self._judge_unbounded(attempt, request, claim, sought), work=claim.work)
         answer = self._checked(request, claim)
         if claim.point is not None and np.isfinite(claim.point).all():
-            self._hint = np.clip(claim.point, *self._frame.bounds[:2])
+            self._hint = np.clip(claim.point, *self._core.bounds[:2])
         if answer.status is Status.FAILED or not self._proves:
             return needing_point(answer)
-        if self._frame.is_general and self._is_extreme(attempt, request, claim):
+        if self._core.is_general and self._is_extreme(attempt, request, claim):
             answer = self._judge_extreme(attempt, request, answer, sought, last)
         elif answer.status is Status.SOLVED and not last and self._is_faint(attempt, claim):
             return replace(answer, status=Status.FAILED, bound=-math.inf, message=_TOO_COARSE)
-        elif self._frame.is_integer and claim.point is not None:
+        elif self._core.is_integer and claim.point is not None:
             answer = self._settled(attempt, request, answer, claim.point)
         answer = needing_point(answer)
-        if answer.status is Status.SOLVED and self._frame.kind in ("MIQP", "MISOCP"):
+        if answer.status is Status.SOLVED and self._core.kind in ("MIQP", "MISOCP"):
             answer = self._with_exact_rest(request, answer)
         value = attained if answer.point is None else min(attained, request.piece(answer.point))
         if exceeds(answer.bound, value):
@@ -130,10 +130,10 @@ class NonconvexSolver:
     def _with_exact_rest(self, request: Request, answer: Answer) -> Answer:
         """A solver can take a faint slope of a square for none. With the integers fixed, the
         answer has evidence, and a far better point belies the bound."""
-        if self._frame.bounds[2].all():
+        if self._core.bounds[2].all():
             return answer
         within = partial(self._within, careful=False)
-        (rest,) = rounding.polished(self._frame, request, answer.point, within, hard=False)
+        (rest,) = rounding.polished(self._core, request, answer.point, within, hard=False)
         if rest.point is None or not exceeds(answer.bound, request.piece(rest.point)):
             return answer
         self._hint = rest.point
@@ -165,7 +165,7 @@ class NonconvexSolver:
         if claim.status is Status.INFEASIBLE:
             return Answer(Status.INFEASIBLE, math.inf)
         answer = self._checked(plain, claim)
-        if answer.status is Status.SOLVED and self._frame.is_integer and answer.point is None:
+        if answer.status is Status.SOLVED and self._core.is_integer and answer.point is None:
             answer = self._settled(attempt, plain, answer, claim.point)
         answer = needing_point(answer)
         if answer.status in (Status.SOLVED, Status.INFEASIBLE):
@@ -176,10 +176,10 @@ class NonconvexSolver:
     def _judge_unbounded(
         self, attempt: Attempt, request: Request, claim: Answer, sought: bool
     ) -> Answer:
-        frame = self._frame
-        if len(request.rows) < frame.lazy_count and not frame.is_boxed:
+        core = self._core
+        if len(request.rows) < core.lazy_count and not core.is_boxed:
             return Answer(Status.UNBOUNDED)  # it only asks for more rows
-        ray = None if sought else find_ray(frame, request, self._budget)
+        ray = None if sought else find_ray(core, request, self._budget)
         if ray is None and not sought and self._falls_along_curve(request):
             return Answer(Status.UNBOUNDED)
         if ray is not None or not request.tentative:
@@ -192,27 +192,27 @@ class NonconvexSolver:
         return Answer(Status.FAILED, message=_NO_PROOF)
 
     def _falls_along_curve(self, request: Request) -> bool:
-        frame = self._frame
-        if frame.relaxed_kind in ("LP", "QP") or frame.is_boxed or not self._proves:
+        core = self._core
+        if core.relaxed_kind in ("LP", "QP") or core.is_boxed or not self._proves:
             return False
         rough = Request(request.piece, request.rows, gap=_ROUGH_GAP, node_limit=ROUGH_NODES)
 
-        def minimiser(box: Frame) -> Floats | None:
+        def minimiser(box: Core) -> Floats | None:
             point: Floats | None = self._within(box, rough, careful=False)[0].point
             return point
 
-        return falls_along_curve(frame, request, minimiser)
+        return falls_along_curve(core, request, minimiser)
 
     def _is_extreme(self, attempt: Attempt, request: Request, claim: Answer) -> bool:
         if claim.point is None or attempt.last is None or claim.bound == -math.inf:
             return False
-        return at_extremity(self._frame, request, claim.point, attempt.last.columns)
+        return at_extremity(self._core, request, claim.point, attempt.last.columns)
 
     def _judge_extreme(
         self, attempt: Attempt, request: Request, answer: Answer, sought: bool, last: bool
     ) -> Answer:
         """The subsolver has stopped at its infinity or at a pole, and may not have seen all."""
-        bound = min(answer.bound, range_bound(self._frame, request.piece))
+        bound = min(answer.bound, range_bound(self._core, request.piece))
         if answer.status is not Status.SOLVED or not exceeds(answer.bound, bound):
             return replace(answer, bound=bound)
         if not last:
@@ -231,7 +231,7 @@ class NonconvexSolver:
         costs = np.abs(scaling.scaled_piece.cost)[scaling.shared.counted_costs(scaling.piece)]
         if costs.min(initial=math.inf) < _FAINT_COST:
             return True
-        sizes = np.abs(claim.point / attempt.last.columns)[~self._frame.bounds[2]]
+        sizes = np.abs(claim.point / attempt.last.columns)[~self._core.bounds[2]]
         return bool(_FAINT_POINT**3 < sizes.max(initial=0.0) < _FAINT_POINT)
 
     def _settled(self, attempt: Attempt, request: Request, answer: Answer, raw: Floats) -> Answer:
@@ -239,20 +239,20 @@ class NonconvexSolver:
             return answer
         attempt.close()  # the user's solver object can hold only one model
         within = partial(self._within, careful=attempt.careful)
-        return rounding.settle(self._frame, request, answer, raw, within)
+        return rounding.settle(self._core, request, answer, raw, within)
 
     def _within(
-        self, frame: Frame, request: Request, *, careful: bool
+        self, core: Core, request: Request, *, careful: bool
     ) -> tuple[Answer, Floats | None]:
         """Solve within narrower bounds. Return the checked answer, and the point as it came."""
         self.first.close()
-        if not (frame.is_integer or frame.is_general):
+        if not (core.is_integer or core.is_general):
             engine = self._engine
-            if engine.name is not None and frame.kind not in engine.abilities.evidence:
-                engine = witnesses(frame)[0]  # quicker than SCIP, and more exact
-            with closing(ConvexSolver(self._problem, frame, engine, self._budget)) as solver:
+            if engine.name is not None and core.kind not in engine.abilities.evidence:
+                engine = witnesses(core)[0]  # quicker than SCIP, and more exact
+            with closing(ConvexSolver(self._problem, core, engine, self._budget)) as solver:
                 return solver.solve(request), None
-        stated, asked = shrunk(frame, request)
+        stated, asked = shrunk(core, request)
         with closing(
             Attempt(self._engine, Scaling.of(stated), self._budget, careful=careful)
         ) as one:

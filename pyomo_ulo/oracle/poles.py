@@ -16,7 +16,7 @@ import numpy as np
 
 from pyomo_ulo.arrays import NO_ROWS, Floats
 from pyomo_ulo.problem.assembly import stacked_rows
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.tape import Tape
 from pyomo_ulo.subsolvers.subsolver import Request
 
@@ -32,24 +32,24 @@ _UNABATED = 0.9
 class Sliver:
     """The subproblem at a sliver's edge, without the rows that slacken."""
 
-    frame: Frame
+    core: Core
     request: Request
     #: Whether the objective falls, so that any feasible point there voids the bound.
     falls: bool
 
 
-def slivers(frame: Frame, request: Request, point: Floats) -> Iterator[Sliver]:
+def slivers(core: Core, request: Request, point: Floats) -> Iterator[Sliver]:
     """The other columns stay as they are at ``point``."""
-    piece, (lower, upper, _) = request.piece, frame.bounds
-    blocks = frame.blocks(piece, request.rows)
-    rows, units = stacked_rows(blocks, frame.width), frame.units(piece)
+    piece, (lower, upper, _) = request.piece, core.bounds
+    blocks = core.blocks(piece, request.rows)
+    rows, units = stacked_rows(blocks, core.width), core.units(piece)
     # By column, the summands that hold it: each with its row, or -1 for the objective, and weight.
     holders: dict[int, list[tuple[int, float, Tape]]] = defaultdict(list)
     poles: set[tuple[int, float, int]] = set()
     in_rows = ((k, 1.0, tape) for k, tape in rows.functions.tapes.items())
     for owner, weight, tape in (*((-1, *each) for each in piece.tapes), *in_rows):
         for summand in tape.summands():
-            poles.update(_poles(frame, summand, point))
+            poles.update(_poles(core, summand, point))
             for column in set(summand.columns.values()):
                 holders[column].append((owner, weight, summand))
     for column, pole, side in sorted(poles):
@@ -72,14 +72,14 @@ def slivers(frame: Frame, request: Request, point: Floats) -> Iterator[Sliver]:
             basic = replace(rows.take(np.flatnonzero(~loose)), units=blocks[-1].units)
             low, high = lower.copy(), upper.copy()
             low[column] = high[column] = path[0, column]
-            edge = replace(frame.within(low, high), basic=basic, lazy_rows=basic.take, lazy_count=0)
+            edge = replace(core.within(low, high), basic=basic, lazy_rows=basic.take, lazy_count=0)
             asked = piece.without_objective() if slope < 0 else piece
             yield Sliver(edge, Request(replace(asked, rows=None), NO_ROWS), slope < 0)
 
 
-def _poles(frame: Frame, tape: Tape, point: Floats) -> Iterator[tuple[int, float, int]]:
+def _poles(core: Core, tape: Tape, point: Floats) -> Iterator[tuple[int, float, int]]:
     """Yield a column, its value at a pole, and the side from which it can come."""
-    lower, upper, integer = frame.bounds
+    lower, upper, integer = core.bounds
     point = point.copy()
     angles = [arguments[0] for _, name, arguments in tape.operations() if name == "tan"]
     for step in [*(step for _, step in tape.divisors()), *angles]:

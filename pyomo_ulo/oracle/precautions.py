@@ -27,12 +27,12 @@ _SCOUTING_GAP = 0.5, 0.0
 _MARGIN = 1e-4
 
 
-class WarySolver(NonconvexSolver):
+class GuardedSolver(NonconvexSolver):
     def solve(self, request: Request, attained: float = math.inf) -> Answer:
-        frame = self._frame
+        core = self._core
         if self._has_huge_m and (answer := self._with_small_ms(request, attained)) is not None:
             return answer
-        if frame.is_polynomial or not has_extremity(frame, request):
+        if core.is_polynomial or not has_extremity(core, request):
             return super().solve(request, attained)
         answer = super().solve(_without_news_of_bounds(request), attained)
         return answer if answer.bound == -math.inf else self._beside_poles(request, answer)
@@ -51,7 +51,7 @@ class WarySolver(NonconvexSolver):
             value = request.piece(scout.point)
             cutoff = value + _MARGIN * max(1.0, abs(value))
             limited = replace(request, cutoff=cutoff, start=scout.point)
-        answer, raw = self._within(self._frame, limited, careful=False)
+        answer, raw = self._within(self._core, limited, careful=False)
         if raw is not None:
             answer = self._settled(self.first, limited, answer, raw)
         answer = needing_point(answer)
@@ -67,23 +67,23 @@ class WarySolver(NonconvexSolver):
 
     def _rounded_relaxation(self, request: Request) -> Answer | None:
         """Find a point with no branching, where a huge M made the subsolver see none."""
-        lower, upper, integer = self._frame.bounds
-        relaxed = replace(self._frame, bounds=(lower, upper, np.zeros_like(integer)))
+        lower, upper, integer = self._core.bounds
+        relaxed = replace(self._core, bounds=(lower, upper, np.zeros_like(integer)))
         with closing(Attempt(witnesses(relaxed)[0], Scaling.of(relaxed), self._budget)) as attempt:
             point = attempt.solve(Request(request.piece, request.rows)).point
         if point is None or not np.isfinite(point).all():
             return None
         within = partial(self._within, careful=False)
-        found = polished(self._frame, request, point, within, hard=True)[-1]
+        found = polished(self._core, request, point, within, hard=True)[-1]
         return None if found.point is None else replace(found, duals=None)
 
     def _beside_poles(self, request: Request, answer: Answer) -> Answer:
         """Lower the bound to what holds in the slivers too, which the subsolver stays out of."""
-        frame, bound = self._frame, answer.bound
-        points = [p for p in (answer.point, frame.basic.column_units.sample) if p is not None]
-        for sliver in (each for point in points for each in slivers(frame, request, point)):
+        core, bound = self._core, answer.bound
+        points = [p for p in (answer.point, core.basic.column_units.sample) if p is not None]
+        for sliver in (each for point in points for each in slivers(core, request, point)):
             self.first.close()
-            with closing(Attempt(self._engine, Scaling.of(sliver.frame), self._budget)) as attempt:
+            with closing(Attempt(self._engine, Scaling.of(sliver.core), self._budget)) as attempt:
                 claim = attempt.solve(sliver.request)
             if claim.status is not Status.INFEASIBLE:
                 bound = -math.inf if sliver.falls else min(bound, claim.bound)
@@ -97,7 +97,7 @@ class WarySolver(NonconvexSolver):
     @cached_property
     def _has_huge_m(self) -> bool:
         ratio = self._engine.abilities.largest_m
-        return not self._frame.is_general and has_huge_m(self._problem.rows, ratio)
+        return not self._core.is_general and has_huge_m(self._problem.rows, ratio)
 
 
 def _without_news_of_bounds(request: Request) -> Request:

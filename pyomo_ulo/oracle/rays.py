@@ -12,7 +12,7 @@ from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.oracle.attempt import Attempt, witnesses
 from pyomo_ulo.problem.assembly import linear_functions, stacked_rows
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.matrices import Matrix, rescaled
 from pyomo_ulo.problem.problem import Piece
 from pyomo_ulo.problem.rows import Rows, extremes, sums
@@ -31,19 +31,19 @@ _NOISY_ENTRIES = 0.0, 1e-12, 1e-7
 _BLOCKING = 1e-9
 
 
-def proven_ray(frame: Frame, request: Request, claimed: Floats | None) -> Floats | None:
+def proven_ray(core: Core, request: Request, claimed: Floats | None) -> Floats | None:
     """Return the ray, cleared of noise, if it proves that a feasible subproblem has no minimum.
 
     That holds with integers too, since the ray's entries are rational.
     """
     if claimed is None or not np.isfinite(claimed).all():
         return None
-    piece, units = request.piece, frame.units(request.piece)
-    blocks = frame.blocks(piece, request.rows)
-    may_fall, may_rise = _freedom(frame, piece, blocks)
+    piece, units = request.piece, core.units(request.piece)
+    blocks = core.blocks(piece, request.rows)
+    may_fall, may_rise = _freedom(core, piece, blocks)
     claimed = claimed * np.where(claimed > 0, may_rise, may_fall)
     reach = np.abs(claimed) / units
-    level = _LEVEL if frame.relaxed_kind in ("LP", "QP") else _CURVED_LEVEL
+    level = _LEVEL if core.relaxed_kind in ("LP", "QP") else _CURVED_LEVEL
     for share in _NOISY_ENTRIES:
         ray = claimed * (reach > share * reach.max())
 
@@ -72,15 +72,15 @@ def proven_ray(frame: Frame, request: Request, claimed: Floats | None) -> Floats
     return None
 
 
-def find_ray(frame: Frame, request: Request, budget: Budget) -> Floats | None:
+def find_ray(core: Core, request: Request, budget: Budget) -> Floats | None:
     """Minimise the objective's slope over the directions that keep to all rows."""
-    piece, units = request.piece, frame.units(request.piece)
-    blocks = frame.blocks(piece, request.rows)
-    may_fall, may_rise = _freedom(frame, piece, blocks)
+    piece, units = request.piece, core.units(request.piece)
+    blocks = core.blocks(piece, request.rows)
+    may_fall, may_rise = _freedom(core, piece, blocks)
     cost = piece.cost * (may_fall | may_rise)
     if not np.any(may_fall & (cost > 0) | may_rise & (cost < 0)):
         return None
-    rows = stacked_rows(blocks, frame.width)
+    rows = stacked_rows(blocks, core.width)
     functions = rows.functions
     in_norm = functions.is_norm[functions.owner]
     starts = np.append(0, np.cumsum(np.diff(functions.starts) * functions.is_norm))
@@ -99,15 +99,15 @@ def find_ray(frame: Frame, request: Request, budget: Budget) -> Floats | None:
     squared = [factor[~in_norm], *([] if piece.factor is None else [piece.factor])]
     level = linear_functions(sparse.vstack(squared, "csr"))
     zeros = np.zeros(len(level))
-    cone = stacked_rows([Rows(homogeneous, low, high), Rows(level, zeros, zeros)], frame.width)
-    measure = replace(blocks[-1].column_units, integer=np.zeros(frame.width, bool))
+    cone = stacked_rows([Rows(homogeneous, low, high), Rows(level, zeros, zeros)], core.width)
+    measure = replace(blocks[-1].column_units, integer=np.zeros(core.width, bool))
     cone = replace(cone, units=measure)
     bounds = -units * may_fall, units * may_rise, measure.integer
     kind = "SOCP" if starts[-1] else "LP"
-    directions = Frame(bounds, cone, cone.take, 0, kind, has_squares=False, is_polynomial=True)
+    directions = Core(bounds, cone, cone.take, 0, kind, has_squares=False, is_polynomial=True)
     slope = Request(replace(piece.without_objective(), cost=cost, rows=None), NO_ROWS)
     with closing(Attempt(witnesses(directions)[0], Scaling.of(directions), budget)) as attempt:
-        return proven_ray(frame, request, attempt.solve(slope).point)
+        return proven_ray(core, request, attempt.solve(slope).point)
 
 
 def blocking(lazy: Rows, ray: Floats | None, known: Indices) -> Indices:
@@ -121,11 +121,11 @@ def blocking(lazy: Rows, ray: Floats | None, known: Indices) -> Indices:
     return steep[np.argsort(-np.abs(slope[steep]))]
 
 
-def _freedom(frame: Frame, piece: Piece, blocks: list[Rows]) -> tuple[Mask, Mask]:
+def _freedom(core: Core, piece: Piece, blocks: list[Rows]) -> tuple[Mask, Mask]:
     """Return the columns that may fall, and those that may rise. Those of tapes stay."""
-    lower, upper, _ = frame.bounds
+    lower, upper, _ = core.bounds
     tapes = [tape for _, tape in piece.tapes]
     tapes += [tape for rows in blocks for tape in rows.functions.tapes.values()]
-    free = np.ones(frame.width, bool)
+    free = np.ones(core.width, bool)
     free[[column for tape in tapes for column in tape.columns.values()]] = False
     return free & np.isinf(lower), free & np.isinf(upper)

@@ -15,7 +15,7 @@ import numpy as np
 from pyomo_ulo.arrays import Floats, Mask
 from pyomo_ulo.oracle.points import VIOLATION
 from pyomo_ulo.problem.answer import Answer, Status
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.subsolvers.subsolver import Request
 
 #: Solves after which a gap that is left stays open.
@@ -25,7 +25,7 @@ _LEAST_GAP = 5e-8
 
 #: Solves a request within other bounds. It returns the checked answer, without its point if
 #: that is not feasible, and the point as the subsolver gave it.
-SolveWithin = Callable[[Frame, Request], tuple[Answer, Floats | None]]
+SolveWithin = Callable[[Core, Request], tuple[Answer, Floats | None]]
 
 
 def is_settled(answer: Answer, request: Request) -> bool:
@@ -34,15 +34,13 @@ def is_settled(answer: Answer, request: Request) -> bool:
     return answer.bound >= _enough(value, request)
 
 
-def settle(
-    frame: Frame, request: Request, first: Answer, raw: Floats, solve: SolveWithin
-) -> Answer:
+def settle(core: Core, request: Request, first: Answer, raw: Floats, solve: SolveWithin) -> Answer:
     """Fix the integers and solve for the rest. While a gap is left, branch on the integer whose
     rounding moves a row most, so that one branch holds it exactly at its rounded value."""
     best, value, effort = None, math.inf, first.work
-    waiting: list[tuple[float, Frame]] = []
+    waiting: list[tuple[float, Core]] = []
     closed = math.inf  # the least bound of the branches that are done with
-    node, answer, status = frame, first, first.status
+    node, answer, status = core, first, first.status
     point: Floats | None = raw
     for count in range(_MOST_BRANCHES + 1):
         found = [answer]
@@ -86,33 +84,33 @@ def _enough(value: float, request: Request) -> float:
     return min(request.cutoff, value - allowed)
 
 
-def _is_free(frame: Frame) -> Mask:
-    lower, upper, integer = frame.bounds
+def _is_free(core: Core) -> Mask:
+    lower, upper, integer = core.bounds
     return integer & (lower < upper)
 
 
 def polished(
-    frame: Frame, request: Request, point: Floats, solve: SolveWithin, *, hard: bool
+    core: Core, request: Request, point: Floats, solve: SolveWithin, *, hard: bool
 ) -> list[Answer]:
     """Solve for the continuous columns. If that fails and a point is ``hard`` to come by, round
     the other way, which opens whatever a big M let through."""
-    lower, upper, integer = frame.bounds
+    lower, upper, integer = core.bounds
     nearest, found = np.round(point), []
     for whole in (nearest, nearest + np.sign(point - nearest)):
         whole = np.clip(whole, lower, upper)
         bounds = np.where(integer, whole, lower), np.where(integer, whole, upper)
-        fixed = replace(frame, bounds=(*bounds, np.zeros_like(integer)))
+        fixed = replace(core, bounds=(*bounds, np.zeros_like(integer)))
         found.append(solve(fixed, Request(request.piece, request.rows))[0])
         if found[0].point is not None or not hard or np.all((point == nearest)[integer]):
             break
     return found
 
 
-def _halves(frame: Frame, request: Request, point: Floats) -> list[Frame]:
-    lower, upper, integer = frame.bounds
+def _halves(core: Core, request: Request, point: Floats) -> list[Core]:
+    lower, upper, integer = core.bounds
     rounded = np.clip(np.where(integer, np.round(point), point), lower, upper)
-    weight, in_broken = np.abs(request.piece.cost) + 1, np.zeros(frame.width)
-    for rows in frame.blocks(request.piece, request.rows):
+    weight, in_broken = np.abs(request.piece.cost) + 1, np.zeros(core.width)
+    for rows in core.blocks(request.piece, request.rows):
         sizes, broken = abs(rows.functions.linear), rows.broken(rounded, rows.excess(rounded))
         weight = weight + (1 / rows.gauge.unit) @ sizes
         in_broken += (1 / rows.gauge.unit[broken]) @ sizes[broken]
@@ -121,13 +119,13 @@ def _halves(frame: Frame, request: Request, point: Floats) -> list[Frame]:
         in_broken[
             [column for tape in curves.tapes.values() for column in tape.columns.values()]
         ] += 1
-    error = np.abs(point - rounded) * _is_free(frame)
+    error = np.abs(point - rounded) * _is_free(core)
     # Even exact integers can miss a row by less than the subsolver's tolerance.
-    measures = error * in_broken, in_broken * _is_free(frame), error * weight
+    measures = error * in_broken, in_broken * _is_free(core), error * weight
     if (harm := next((each for each in measures if each.any()), None)) is None:
         return []
     column = int(harm.argmax())
     below = np.clip(math.floor(point[column]), lower[column], upper[column] - 1)
     capped, floored = upper.copy(), lower.copy()
     capped[column], floored[column] = below, below + 1
-    return [frame.within(lower, capped), frame.within(floored, upper)]
+    return [core.within(lower, capped), core.within(floored, upper)]

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from pyomo_ulo.arrays import NO_ROWS, Floats, Mask
 from pyomo_ulo.problem.assembly import at_most, linear_functions, one_sided, stacked_rows
-from pyomo_ulo.problem.disjunctive.tightening import propagate as propagate
-from pyomo_ulo.problem.frame import Frame
-from pyomo_ulo.problem.intervals import entry_rows, linear_ranges
+from pyomo_ulo.problem.core import Core
+from pyomo_ulo.problem.presolve.intervals import entry_rows, linear_ranges
+from pyomo_ulo.problem.presolve.propagation import propagate as propagate
 from pyomo_ulo.problem.rows import Rows, extremes
 from pyomo_ulo.subsolvers.subsolver import Request
 
@@ -30,11 +30,11 @@ def has_huge_m(rows: Rows, ratio: float) -> bool:
     return bool(np.any((rest > 0) & (extremes(matrix, 1.0 * units.integer)[1] > ratio * rest)))
 
 
-def shrunk(frame: Frame, request: Request) -> tuple[Frame, Request]:
+def shrunk(core: Core, request: Request) -> tuple[Core, Request]:
     """Return a subproblem that has the same points below the cutoff, and no others."""
-    piece, (lower, upper, integer) = request.piece, frame.bounds
-    blocks = frame.blocks(piece, request.rows)
-    rows = stacked_rows(blocks, frame.width)
+    piece, (lower, upper, integer) = request.piece, core.bounds
+    blocks = core.blocks(piece, request.rows)
+    rows = stacked_rows(blocks, core.width)
     curved = rows.functions.curved
     sides = one_sided(rows.take(np.flatnonzero(~curved)))[0]
     matrix, limits = sides.functions.linear, sides.upper
@@ -48,15 +48,15 @@ def shrunk(frame: Frame, request: Request) -> tuple[Frame, Request]:
         for cut in cuts:
             propagate(*cut, low, high, integer)
     # The bounds are widened, to be of use to the Ms without ever being active.
-    reach = _ROOM * np.maximum(np.maximum(np.abs(low), np.abs(high)), frame.units(piece))
+    reach = _ROOM * np.maximum(np.maximum(np.abs(low), np.abs(high)), core.units(piece))
     low, high = np.maximum(lower, np.floor(low - reach)), np.minimum(upper, np.ceil(high + reach))
     low, high = np.where(np.isnan(low), lower, low), np.where(np.isnan(high), upper, high)
     changed = _with_smaller_ms(matrix, limits, low, high, integer & (high - low == 1))
     if changed is None:
-        return frame, request
-    basic = stacked_rows([changed, rows.take(np.flatnonzero(curved))], frame.width)
+        return core, request
+    basic = stacked_rows([changed, rows.take(np.flatnonzero(curved))], core.width)
     basic = replace(basic, units=blocks[-1].units)
-    flat = replace(frame.within(low, high), basic=basic, lazy_rows=basic.take, lazy_count=0)
+    flat = replace(core.within(low, high), basic=basic, lazy_rows=basic.take, lazy_count=0)
     return flat, replace(request, piece=replace(piece, rows=None), rows=NO_ROWS)
 
 

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.cones import Cone, Cones
-from pyomo_ulo.problem.definitions import Substitution, find_definitions
 from pyomo_ulo.problem.matrices import Matrix, dense, is_dense
+from pyomo_ulo.problem.presolve.definitions import Substitution, find_definitions
 from pyomo_ulo.problem.problem import Problem
 
 #: Each round factorises a dense matrix whose order is the columns that the equations leave free.

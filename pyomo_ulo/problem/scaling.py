@@ -15,7 +15,7 @@ import numpy as np
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions
 from pyomo_ulo.problem.answer import Answer, Duals
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.matrices import rescaled
 from pyomo_ulo.problem.problem import Piece
 from pyomo_ulo.problem.rows import FEASIBILITY, Rows, extremes
@@ -47,49 +47,49 @@ class Scaling:
     by the sizes that rows and objective have there.
     """
 
-    frame: Frame
+    core: Core
     columns: Floats
     point: Floats | None = None
     is_plain: bool = False
 
     @classmethod
-    def of(cls, frame: Frame) -> Scaling:
-        return cls(frame, frame.basic.column_units.size)
+    def of(cls, core: Core) -> Scaling:
+        return cls(core, core.basic.column_units.size)
 
     @classmethod
-    def around(cls, frame: Frame, piece: Piece, point: Floats) -> Scaling:
+    def around(cls, core: Core, piece: Piece, point: Floats) -> Scaling:
         """A column near 0 says little of its unit, so it follows the others."""
-        continuous, units = ~frame.bounds[2], np.minimum(frame.units(piece), 1.0)
+        continuous, units = ~core.bounds[2], np.minimum(core.units(piece), 1.0)
         share = (np.abs(point) / units)[continuous].max(initial=0.0) or 1.0
         size = np.maximum(np.abs(point), units * min(1.0, max(share, _SMALLEST_SHARE)))
-        return cls(frame, np.where(continuous, np.exp2(np.round(np.log2(size))), 1.0), point)
+        return cls(core, np.where(continuous, np.exp2(np.round(np.log2(size))), 1.0), point)
 
     @classmethod
-    def plain(cls, frame: Frame, piece: Piece, rows: Indices) -> Scaling | None:
+    def plain(cls, core: Core, piece: Piece, rows: Indices) -> Scaling | None:
         """Resolve large values as finely as the user's units do: a column grows only as far as
         its coefficients are small. Return None if rows are curved, or that changes nothing."""
-        units, steepest = frame.units(piece), np.zeros(frame.width)
-        if frame.relaxed_kind not in ("LP", "QP") or units.max() <= 1:
+        units, steepest = core.units(piece), np.zeros(core.width)
+        if core.relaxed_kind not in ("LP", "QP") or units.max() <= 1:
             return None
-        for block in frame.blocks(piece, rows):
+        for block in core.blocks(piece, rows):
             matrix = block.functions.linear
             np.maximum.at(steepest, matrix.indices, np.abs(matrix.data))
         bits = np.round(-np.log2(np.where(steepest > 0, np.minimum(1.0, steepest), 1.0)))
         columns = np.minimum(units, np.exp2(bits))
-        return None if np.array_equal(columns, units) else cls(frame, columns, is_plain=True)
+        return None if np.array_equal(columns, units) else cls(core, columns, is_plain=True)
 
-    def scaled_frame(self) -> Frame:
-        frame, columns = self.frame, self.columns
-        lower, upper, integer = frame.bounds
+    def scaled_core(self) -> Core:
+        core, columns = self.core, self.columns
+        lower, upper, integer = core.bounds
 
         def lazy_rows(chosen: Indices) -> Rows:
-            rows = frame.lazy_rows(chosen)
+            rows = core.lazy_rows(chosen)
             self._lazy_factors[chosen] = factors = self.row_factors(rows, columns)
             return _scaled_rows(rows, factors, columns)
 
-        basic = _scaled_rows(frame.basic, self._basic_factors, columns)
+        basic = _scaled_rows(core.basic, self._basic_factors, columns)
         bounds = lower / columns, upper / columns, integer
-        return replace(frame, bounds=bounds, basic=basic, lazy_rows=lazy_rows)
+        return replace(core, bounds=bounds, basic=basic, lazy_rows=lazy_rows)
 
     def row_factors(self, rows: Rows, columns: Floats) -> Floats:
         """They are powers of four, which is exact also for squares."""
@@ -106,7 +106,7 @@ class Scaling:
             # The subsolver's tolerance should be what the checks will allow.
             with np.errstate(invalid="ignore", over="ignore"):
                 size = (gauge.tolerance + np.nan_to_num(rows.leeway(self.point))) / FEASIBILITY
-            largest = extremes(rows.functions.matrix, columns * ~self.frame.bounds[2])[1]
+            largest = extremes(rows.functions.matrix, columns * ~self.core.bounds[2])[1]
             flat = ~rows.functions.curved & (largest > 0)
             size[flat] = np.clip(size, largest / _LARGEST_ROW, largest)[flat]
             size = np.where(flat | rows.functions.curved, size, gauge.finest)
@@ -117,7 +117,7 @@ class Scaling:
         own: Floats = np.zeros(0)
         if piece.rows is not None:
             columns = (
-                self.frame.units(piece) if self.point is None and not self.is_plain else columns
+                self.core.units(piece) if self.point is None and not self.is_plain else columns
             )
             own = self.row_factors(piece.rows, columns)
         return PieceScaling(self, piece, columns, own, self._objective_factor(piece, columns))
@@ -128,7 +128,7 @@ class Scaling:
         if piece.factor is not None:
             sizes.append(extremes(piece.factor, columns)[1] ** 2)
         if piece.tapes:
-            sample = self.frame.basic.column_units.sample
+            sample = self.core.basic.column_units.sample
             sizes.append(np.nan_to_num([w * tape.sizes(sample)[-1] for w, tape in piece.tapes]))
         size = np.concatenate(sizes)
         if not (most := float(size.max())):
@@ -143,16 +143,16 @@ class Scaling:
         else:
             factor = max(_LARGE_COST / most, min(1.0, 1 / least))
             factor = min(factor, _LARGEST_COST / most)
-        if self.frame.is_integer or self.frame.is_general:  # no check would notice a lost cost
+        if self.core.is_integer or self.core.is_general:  # no check would notice a lost cost
             factor = max(factor, min(_SMALL_COST / least, _LARGEST_SLOPE / most))
         return float(4.0 ** math.ceil(math.log2(factor) / 2))
 
     def counted_costs(self, piece: Piece) -> Mask:
         """Return the columns whose cost is no dust, going by how far they can move."""
         (lower, upper, _), cost, units = (
-            self.frame.bounds,
+            self.core.bounds,
             np.abs(piece.cost),
-            self.frame.units(piece),
+            self.core.units(piece),
         )
         scaled = cost * units
         real = (cost > NOISY_COST * cost.max()) | (scaled > NOISY_COST * scaled.max())
@@ -160,12 +160,12 @@ class Scaling:
 
     @cached_property
     def _basic_factors(self) -> Floats:
-        return self.row_factors(self.frame.basic, self.columns)
+        return self.row_factors(self.core.basic, self.columns)
 
     @cached_property
     def _lazy_factors(self) -> Floats:
         """Filled in as the subsolver asks for rows."""
-        return np.zeros(self.frame.lazy_count)
+        return np.zeros(self.core.lazy_count)
 
     def factors(self, rows: Indices) -> tuple[Floats, Floats]:
         """Return the factors of some lazy rows that the subsolver has, and of the basic rows."""
@@ -201,7 +201,7 @@ class PieceScaling:
             factors = [*self.shared.factors(rows), self.own]
             slopes = duals.slopes
             if slopes is not None:
-                blocks = zip(self.shared.frame.blocks(self.piece, rows), factors, strict=False)
+                blocks = zip(self.shared.core.blocks(self.piece, rows), factors, strict=False)
                 roots = np.concatenate([_roots(block.functions, each) for block, each in blocks])
                 slopes = slopes * roots / self.objective
             lazy, basic, own = (

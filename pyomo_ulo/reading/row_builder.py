@@ -14,7 +14,7 @@ from pyomo_ulo.reading.numbers import INFINITE, number
 from pyomo_ulo.reading.reader import Polynomial, Reader, Squares
 from pyomo_ulo.reading.shapes import as_square
 from pyomo_ulo.reading.structure import Row, is_batch
-from pyomo_ulo.reading.vectors import Spool, widened
+from pyomo_ulo.reading.vectors import VectorBuilder, widened
 
 #: What is left of a bound is rounding if it is this share of the constant taken from it.
 _CANCELLED = 1e-14
@@ -24,10 +24,10 @@ class RowBuilder:
     def __init__(self, reader: Reader, premises: list[tuple[Any, Any]]) -> None:
         self._reader = reader
         self._premises = premises
-        self._lower, self._upper = Spool(), Spool()
+        self._lower, self._upper = VectorBuilder(), VectorBuilder()
         self.functions = FunctionBuilder(reader)
         #: How each row's bound moves with its source's, and the rows' marks as in ``Row.side``.
-        self.signs = Spool()
+        self.signs = VectorBuilder()
         self.sides: dict[int, int] = {}
 
     @property

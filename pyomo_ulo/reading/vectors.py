@@ -108,7 +108,7 @@ class Changeable:
         return self.expressions[at] if mutable else float(self.values[k])
 
 
-class Spool:
+class VectorBuilder:
     """A vector under construction, from single numbers and from long runs of them."""
 
     def __init__(self) -> None:

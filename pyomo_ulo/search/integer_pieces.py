@@ -18,7 +18,7 @@ from pyomo_ulo.problem.matrices import is_dense, row_extremes, slabs
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.search.generation import RowGeneration
 from pyomo_ulo.search.memory import Memory
-from pyomo_ulo.search.run import Finished, Outcome, Run
+from pyomo_ulo.search.run import Finished, Run, Termination
 from pyomo_ulo.search.subruns import OracleMaker, long_solve, subrun
 from pyomo_ulo.search.tuned import Team, tuned
 from pyomo_ulo.threads import Threads
@@ -136,9 +136,9 @@ class IntegerSearch:
         def forward(inner: Run[Any]) -> None:
             run.raise_bounds(pieces, inner.bounds)
 
-        inner, outcome = subrun(run, oracle, search, forward, **settings)
-        if outcome is Outcome.INFEASIBLE and not settings:
-            raise Finished(outcome)
+        inner, termination = subrun(run, oracle, search, forward, **settings)
+        if termination is Termination.INFEASIBLE and not settings:
+            raise Finished(termination)
         run.checkpoint()
         self._rows.held[inner.working_rows] = True
         if inner.point is not None:

@@ -65,7 +65,7 @@ class Archive:
 
 
 @dataclass(eq=False)
-class Lessons:
+class WarmStart:
     """What a search has learnt, in terms of the numbers of its pieces, rows and columns."""
 
     shape: tuple[int, int, int]
@@ -86,4 +86,4 @@ class Memory:
 
     #: The user's own start, over the first columns. It need not be feasible.
     point: Floats | None = None
-    lessons: Lessons | None = None
+    lessons: WarmStart | None = None

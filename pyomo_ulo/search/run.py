@@ -26,7 +26,7 @@ _TIE = 1e-9
 OracleT = TypeVar("OracleT", bound=Oracle)
 
 
-class Outcome(enum.Enum):
+class Termination(enum.Enum):
     OPTIMAL = enum.auto()
     INFEASIBLE = enum.auto()
     UNBOUNDED = enum.auto()
@@ -42,9 +42,9 @@ class Outcome(enum.Enum):
 
 
 class Finished(Exception):
-    def __init__(self, outcome: Outcome) -> None:
-        super().__init__(outcome)
-        self.outcome = outcome
+    def __init__(self, termination: Termination) -> None:
+        super().__init__(termination)
+        self.termination = termination
 
 
 @dataclass(frozen=True)
@@ -116,26 +116,28 @@ class Run(Generic[OracleT]):
         self._observer = observer
         self._reported = self.lower_bound, self.upper_bound, self.threshold
 
-    def execute(self, search: Callable[[Run[OracleT]], None]) -> Outcome:
+    def execute(self, search: Callable[[Run[OracleT]], None]) -> Termination:
         """Run a search to its end, whatever ends it."""
         try:
             search(self)
-            outcome = self._verdict()
+            termination = self._verdict()
         except Finished as finished:
-            outcome = finished.outcome
+            termination = finished.termination
         except Exhausted:
-            outcome = Outcome.INTERRUPTED if self.budget.interrupted else Outcome.TIME_LIMIT
+            termination = (
+                Termination.INTERRUPTED if self.budget.interrupted else Termination.TIME_LIMIT
+            )
         except KeyboardInterrupt:
-            outcome = Outcome.INTERRUPTED
-        if outcome is Outcome.UNBOUNDED:
+            termination = Termination.INTERRUPTED
+        if termination is Termination.UNBOUNDED:
             self.upper_bound, self.point = -math.inf, None
         self._report()
-        return outcome
+        return termination
 
     def begin_iteration(self) -> None:
         self.budget.check()
         if self.iterations_left <= 0:
-            raise Finished(Outcome.ITERATION_LIMIT)
+            raise Finished(Termination.ITERATION_LIMIT)
         self.iterations += 1
 
     def solve(self, piece: int, rows: Indices, *, upper: bool, **hints: Any) -> Answer:
@@ -169,10 +171,10 @@ class Run(Generic[OracleT]):
             self.settled[piece] = True
         if status is Status.UNBOUNDED and whole:
             self.piece = piece
-            raise Finished(Outcome.UNBOUNDED)
+            raise Finished(Termination.UNBOUNDED)
         if status is Status.INFEASIBLE and self.oracle.shared_domain:
             self.bounds[:] = math.inf
-            raise Finished(Outcome.INFEASIBLE)
+            raise Finished(Termination.INFEASIBLE)
         return answer
 
     def offer(self, point: Any, piece: int | None = None) -> None:
@@ -193,9 +195,9 @@ class Run(Generic[OracleT]):
         """Report the bounds if they have moved, and end the run if the gap is closed."""
         stop = self._report()
         if self.threshold <= self.lower_bound < math.inf:
-            raise Finished(self._proven_outcome())
+            raise Finished(self._proven_termination())
         if stop:
-            raise Finished(Outcome.INTERRUPTED)
+            raise Finished(Termination.INTERRUPTED)
 
     @property
     def iterations_left(self) -> float:
@@ -280,7 +282,7 @@ class Run(Generic[OracleT]):
         self._reported = state
         return self._observer is not None and self._observer(self)
 
-    def _verdict(self) -> Outcome:
+    def _verdict(self) -> Termination:
         """Judge a search that has no piece left to try."""
         enough, last, cutoff = math.inf, self._last_value, self.settings.cutoff
         if last < math.inf:
@@ -292,15 +294,15 @@ class Run(Generic[OracleT]):
             for piece in np.flatnonzero(short & (self.leaders.values < np.inf)).tolist():
                 short[piece] = self.bounds[piece] < self._proof_of(self.leaders.values[piece])
         if not (unproven := np.flatnonzero(short)).size:
-            return self._proven_outcome()
+            return self._proven_termination()
         self.failures = {k: self.failures[k] for k in unproven.tolist() if k in self.failures}
-        return Outcome.FAULT if self.failures else Outcome.UNPROVEN
+        return Termination.FAULT if self.failures else Termination.UNPROVEN
 
-    def _proven_outcome(self) -> Outcome:
+    def _proven_termination(self) -> Termination:
         if self.best_value < math.inf:
-            return Outcome.OPTIMAL
+            return Termination.OPTIMAL
         infeasible = self.point is None and self.bounds.min() == math.inf
-        return Outcome.INFEASIBLE if infeasible else Outcome.CUTOFF
+        return Termination.INFEASIBLE if infeasible else Termination.CUTOFF
 
 
 def _scale(value: float) -> float:

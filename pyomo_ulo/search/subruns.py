@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_ulo.arrays import Indices
 from pyomo_ulo.problem.answer import Answer, Status
 from pyomo_ulo.problem.problem import Problem
-from pyomo_ulo.search.run import ACCURACY, Finished, Outcome, Run
+from pyomo_ulo.search.run import ACCURACY, Finished, Run, Termination
 
 #: Makes the oracle of a problem, or returns None if the subsolver does not take it.
 OracleMaker = Callable[[Problem], Any]
@@ -30,7 +30,7 @@ def report(run: Run[Any]) -> bool:
     try:
         run.checkpoint()
     except Finished as finished:
-        run.budget.interrupted |= finished.outcome is Outcome.INTERRUPTED
+        run.budget.interrupted |= finished.termination is Termination.INTERRUPTED
     return run.budget.interrupted
 
 
@@ -68,7 +68,7 @@ def subrun(
     search: Callable[[Run[Any]], None],
     forward: Callable[[Run[Any]], None] | None = None,
     **settings: Any,
-) -> tuple[Run[Any], Outcome]:
+) -> tuple[Run[Any], Termination]:
     """Search another problem on a run's budget, and close its oracle.
 
     ``forward`` passes on what the inner run has found, whenever its bounds move.
@@ -87,14 +87,14 @@ def subrun(
     }
     inner = Run(oracle, replace(run.settings, **plain | settings), run.budget, observe)
     try:
-        outcome = inner.execute(search)
+        termination = inner.execute(search)
     finally:
         oracle.close()
     run.work += inner.work
     run.upper_solves += inner.upper_solves
     run.lower_solves += inner.lower_solves
-    if outcome is not Outcome.UNBOUNDED and forward is not None:
+    if termination is not Termination.UNBOUNDED and forward is not None:
         forward(inner)
-    if outcome in (Outcome.TIME_LIMIT, Outcome.INTERRUPTED):
-        raise Finished(outcome)
-    return inner, outcome
+    if termination in (Termination.TIME_LIMIT, Termination.INTERRUPTED):
+        raise Finished(termination)
+    return inner, termination

@@ -11,7 +11,7 @@ from pyomo_ulo.oracle.protocol import TunedOracle
 from pyomo_ulo.problem.answer import Answer, Duals
 from pyomo_ulo.search.generation import RowGeneration
 from pyomo_ulo.search.ledger import Ledger
-from pyomo_ulo.search.memory import Lessons, Memory
+from pyomo_ulo.search.memory import Memory, WarmStart
 from pyomo_ulo.search.run import Run
 from pyomo_ulo.search.screening.schedule import Schedule
 from pyomo_ulo.threads import Threads
@@ -75,7 +75,7 @@ class Tuned:
     def begin(self, run: Run[TunedOracle], memory: Memory | None = None) -> None:
         """Solve the first piece."""
         run.begin_iteration()
-        oracle, piece, lessons = self._oracle, run.settings.start_piece, Lessons(self._shape)
+        oracle, piece, lessons = self._oracle, run.settings.start_piece, WarmStart(self._shape)
         starts = []
         if memory is not None:
             if memory.lessons is not None and memory.lessons.shape == self._shape:
@@ -93,8 +93,8 @@ class Tuned:
         answer = self._settle(run, piece, lessons.rows, lessons.duals)
         self._screening.learn(run, answer, amid_rounds=False)
 
-    def lessons(self, run: Run[TunedOracle]) -> Lessons:
-        lessons = Lessons(self._shape, run.point, run.piece, self.rows.rows)
+    def lessons(self, run: Run[TunedOracle]) -> WarmStart:
+        lessons = WarmStart(self._shape, run.point, run.piece, self.rows.rows)
         lessons.piece_work, lessons.archive = self._ledger.piece_work, self._screening.archive
         if self._leader is not None:
             lessons.rows, lessons.duals = self._leader

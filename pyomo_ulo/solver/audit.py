@@ -12,8 +12,8 @@ import numpy as np
 from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.reading.compiler import Compiled
 from pyomo_ulo.reading.evaluation import evaluate
-from pyomo_ulo.search.run import Outcome
-from pyomo_ulo.solver.routes.job import Finding
+from pyomo_ulo.routes.job import RouteResult
+from pyomo_ulo.search.run import Termination
 
 #: The objective may lie this far outside the bounds, relative to itself or to 1,
 _AGREEMENT = 1e-6
@@ -21,18 +21,18 @@ _AGREEMENT = 1e-6
 _ROUNDING = 1e-14
 #: Evaluating all of so many members can take longer than the solve.
 _MANY_MEMBERS = 64
-_PROOFS = Outcome.OPTIMAL, Outcome.CUTOFF
+_PROOFS = Termination.OPTIMAL, Termination.CUTOFF
 
 
-def audited(compiled: Compiled, finding: Finding) -> Finding:
+def audited(compiled: Compiled, result: RouteResult) -> RouteResult:
     """If the objective disagrees, the problem that was solved is not the user's. Then the point
     keeps its true value, and no lower bound stands."""
-    run, structure = finding.run, compiled.structure
-    if structure.objective is None or finding.point is None or finding.parts is None:
-        return finding
-    point = compiled.problem.complete(finding.point)
+    run, structure = result.run, compiled.structure
+    if structure.objective is None or result.point is None or result.parts is None:
+        return result
+    point = compiled.problem.complete(result.point)
     values = dict(zip(map(id, compiled.variables), point.tolist(), strict=True))
-    for members in (_Deciding(compiled, point, finding.parts), None):
+    for members in (_Deciding(compiled, point, result.parts), None):
         linked = {
             id(link.variable): -evaluate(link.surplus, values, members)[0]
             for link in structure.links
@@ -41,7 +41,7 @@ def audited(compiled: Compiled, finding: Finding) -> Finding:
         value *= structure.sense
         slack = _AGREEMENT * max(1.0, abs(value)) + _ROUNDING * size
         if not (value < run.lower_bound - slack or value > run.upper_bound + slack):
-            return finding
+            return result
     message = (
         f"Objective '{structure.objective.name}' is {structure.sense * value:.9g} at the point "
         f"found, where the solve has {structure.sense * run.upper_bound:.9g}, so nothing is "
@@ -49,8 +49,8 @@ def audited(compiled: Compiled, finding: Finding) -> Finding:
     )
     run.bounds[:] = run.lower_bound = -math.inf
     run.upper_bound = value
-    outcome = Outcome.UNPROVEN if finding.outcome in _PROOFS else finding.outcome
-    return replace(finding, outcome=outcome, message=message)
+    termination = Termination.UNPROVEN if result.termination in _PROOFS else result.termination
+    return replace(result, termination=termination, message=message)
 
 
 class _Deciding:

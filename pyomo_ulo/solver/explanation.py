@@ -16,14 +16,14 @@ from pyomo_ulo.budget import Budget, Exhausted
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.problem.answer import Status
 from pyomo_ulo.problem.problem import Problem
+from pyomo_ulo.routes.job import Job
+from pyomo_ulo.routes.selection import Selection
 from pyomo_ulo.search.conflict.deletion import DeletionFilter, Judge, Trial
 from pyomo_ulo.search.conflict.system import ALWAYS, DEFINING, System
-from pyomo_ulo.search.run import Outcome, Settings
+from pyomo_ulo.search.run import Settings, Termination
 from pyomo_ulo.solver.options import resolve
 from pyomo_ulo.solver.results import Conflict
-from pyomo_ulo.solver.routes.job import Job
-from pyomo_ulo.solver.routes.routing import ROUTES, choose_route
-from pyomo_ulo.solver.selection import Selection
+from pyomo_ulo.solver.routing import ROUTES, choose_route
 from pyomo_ulo.subsolvers.subsolver import SubsolverRefusal
 
 #: Integer or nonconvex rows without bounds can keep a solver busy for ever. So a trial gets
@@ -167,12 +167,12 @@ class _Explainer:
             observer=lambda run: run.point is not None,  # any feasible point settles it
         )
         try:
-            finding = ROUTES[choose_route(job)].run(job)
+            result = ROUTES[choose_route(job)].run(job)
         except (Exhausted, StructureError, SubsolverRefusal):
             return Trial(None)
-        if finding.point is not None:
-            return Trial(True, finding.point)
-        return Trial(False if finding.outcome is Outcome.INFEASIBLE else None)
+        if result.point is not None:
+            return Trial(True, result.point)
+        return Trial(False if result.termination is Termination.INFEASIBLE else None)
 
     @contextmanager
     def _persistent_judge(self, part: System) -> Iterator[Judge]:

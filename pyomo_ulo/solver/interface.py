@@ -80,12 +80,12 @@ class ULO(SolverBase):
         finally:
             timer.stop(self.name)
         results = Results()
-        results.termination_condition = _CONDITIONS[report.outcome.name]
-        optimal = report.outcome.name == "OPTIMAL"
+        results.termination_condition = _CONDITIONS[report.termination.name]
+        optimal = report.termination.name == "OPTIMAL"
         found = report.loader.get_number_of_solutions() > 0
         if found:
             results.solution_status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
-        elif report.outcome.name == "UNPROVEN":
+        elif report.termination.name == "UNPROVEN":
             results.termination_condition = TerminationCondition.locallyInfeasible
         if report.compiled is not None and report.compiled.structure.objective is not None:
             bound, value = (report.lower_bound, report.upper_bound)[:: report.details.sense]

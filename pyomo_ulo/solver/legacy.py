@@ -131,7 +131,7 @@ def _translate(results: Any, report: Report) -> Any:
     solver.name = "ulo"
     solver.status = legacy_solver_status_map[condition]
     solver.termination_condition = legacy_termination_condition_map[condition]
-    ending, found = report.outcome.name, report.loader.get_number_of_solutions() > 0
+    ending, found = report.termination.name, report.loader.get_number_of_solutions() > 0
     if ending == "INTERRUPTED":
         solver.status = SolverStatus.aborted
         solver.termination_condition = TerminationCondition.userInterrupt

@@ -16,13 +16,13 @@ from pyomo_ulo.reading.changes import Digests
 from pyomo_ulo.reading.compiler import Compiled, compile_structure
 from pyomo_ulo.reading.recogniser import recognise
 from pyomo_ulo.reading.shapes import Shapes
-from pyomo_ulo.search.run import Outcome, Settings
+from pyomo_ulo.routes.job import Job
+from pyomo_ulo.routes.selection import Selection, check_subsolver, select
+from pyomo_ulo.search.run import Settings, Termination
 from pyomo_ulo.solver.audit import audited
 from pyomo_ulo.solver.log import Log, describe, table
 from pyomo_ulo.solver.reporting import Report, Reporter, unstarted
-from pyomo_ulo.solver.routes.job import Job
-from pyomo_ulo.solver.routes.routing import ROUTES, choose_route
-from pyomo_ulo.solver.selection import Selection, check_subsolver, select
+from pyomo_ulo.solver.routing import ROUTES, choose_route
 from pyomo_ulo.solver.warm import kept_by
 from pyomo_ulo.threads import Threads
 
@@ -74,14 +74,16 @@ def solve(model: Any, config: Any, budget: Budget, solver: Any = None) -> Report
             method = choose_route(job)
         except (Exhausted, KeyboardInterrupt):
             timed_out = budget.left() == 0 and not budget.interrupted
-            report = unstarted(model, Outcome.TIME_LIMIT if timed_out else Outcome.INTERRUPTED)
+            report = unstarted(
+                model, Termination.TIME_LIMIT if timed_out else Termination.INTERRUPTED
+            )
         else:
             entries = [("subsolver", selection.name), ("algorithm", config.algorithm)]
             log.write(table([*describe(compiled), *entries, ("method", method)]))
-            finding = audited(compiled, ROUTES[method].run(job))
-            if finding.method:
-                log.write(f"\nThe method '{method}' was slow, so '{finding.method}' took over.")
-            report = reporter.report(job, finding, finding.method or method)
+            result = audited(compiled, ROUTES[method].run(job))
+            if result.method:
+                log.write(f"\nThe method '{method}' was slow, so '{result.method}' took over.")
+            report = reporter.report(job, result, result.method or method)
     log.write("\n" + report.details.message)
     report.log = log.text
     return report

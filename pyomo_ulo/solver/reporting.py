@@ -1,4 +1,4 @@
-"""From a route's finding to the report of a solve, in the model's own sense and names."""
+"""From a route's result to the report of a solve, in the model's own sense and names."""
 
 from __future__ import annotations
 
@@ -14,22 +14,22 @@ from pyomo.core import Constraint
 from pyomo.core.expr import identify_variables
 
 from pyomo_ulo.reading.compiler import Compiled
-from pyomo_ulo.search.run import Outcome, Run
+from pyomo_ulo.routes.job import Job, RouteResult
+from pyomo_ulo.routes.pieces import route as pieces
+from pyomo_ulo.search.run import Run, Termination
 from pyomo_ulo.solver.explanation import explain
 from pyomo_ulo.solver.log import Log
 from pyomo_ulo.solver.results import Conflict, Details, Progress, RankedPiece, Ranking
-from pyomo_ulo.solver.routes import by_pieces
-from pyomo_ulo.solver.routes.job import Finding, Job
 from pyomo_ulo.solver.solution import Loader, PointLoader
 
 _MESSAGES = {
-    Outcome.OPTIMAL: "The optimum is proven.",
-    Outcome.INFEASIBLE: "No point satisfies the constraints.",
-    Outcome.UNBOUNDED: "The objective is unbounded.",
-    Outcome.TIME_LIMIT: "The time limit was reached.",
-    Outcome.ITERATION_LIMIT: "The iteration limit was reached.",
-    Outcome.INTERRUPTED: "The run was interrupted.",
-    Outcome.UNPROVEN: "Every piece was solved, but the subsolver's bounds leave a gap.",
+    Termination.OPTIMAL: "The optimum is proven.",
+    Termination.INFEASIBLE: "No point satisfies the constraints.",
+    Termination.UNBOUNDED: "The objective is unbounded.",
+    Termination.TIME_LIMIT: "The time limit was reached.",
+    Termination.ITERATION_LIMIT: "The iteration limit was reached.",
+    Termination.INTERRUPTED: "The run was interrupted.",
+    Termination.UNPROVEN: "Every piece was solved, but the subsolver's bounds leave a gap.",
 }
 _LOCAL = (
     "The subsolver is local and the model is not known to be convex, so nothing is proven. "
@@ -50,7 +50,7 @@ _NAMED = 6
 class Report:
     """A finished solve, in the model's own sense and not yet in either of Pyomo's formats."""
 
-    outcome: Outcome
+    termination: Termination
     details: Details
     loader: Loader
     lower_bound: float = -math.inf
@@ -62,9 +62,9 @@ class Report:
     findings: str = ""
 
 
-def unstarted(model: Any, outcome: Outcome) -> Report:
+def unstarted(model: Any, termination: Termination) -> Report:
     """Report a run that a limit ended before a route began."""
-    return Report(outcome, Details(message=_MESSAGES[outcome]), Loader(model))
+    return Report(termination, Details(message=_MESSAGES[termination]), Loader(model))
 
 
 class Reporter:
@@ -89,47 +89,51 @@ class Reporter:
         self._log.progress(record, self._sense, _open_count(run))
         return self._config.callback is not None and bool(self._config.callback(record))
 
-    def report(self, job: Job, finding: Finding, method: str) -> Report:
-        compiled, run, outcome = self._compiled, finding.run, finding.outcome
+    def report(self, job: Job, result: RouteResult, method: str) -> Report:
+        compiled, run, termination = self._compiled, result.run, result.termination
         if run.best_value == math.inf:  # a point that does not beat the cutoff is no answer
-            finding = replace(finding, point=None, parts=None)
+            result = replace(result, point=None, parts=None)
         if self._history:
             self._log.progress(self._history[-1], self._sense, _open_count(run), last=True)
-        sources = (compiled.sources[row] for row in finding.working_rows.tolist())
+        sources = (compiled.sources[row] for row in result.working_rows.tolist())
         details = Details(
-            piece=None if finding.parts is None else compiled.label(finding.parts),
+            piece=None if result.parts is None else compiled.label(result.parts),
             iterations=run.iterations,
             upper_solves=run.upper_solves,
             lower_solves=run.lower_solves,
             working_constraints=list(dict.fromkeys(s for s in sources if s.ctype is Constraint)),
-            locally_optimal=finding.point is not None and run.locally_optimal,
+            locally_optimal=result.point is not None and run.locally_optimal,
             history=self._history,
             sense=self._sense,
             method=method,
             cutoff=self._config.cutoff,
         )
-        if finding.by_piece:
+        if result.by_piece:
             labels, bounds = compiled.labels, (self._sense * run.bounds).tolist()
             details.visited = [labels[piece] for piece in dict.fromkeys(run.visited)]
             details.piece_bounds = dict(zip(labels, bounds, strict=True))
         else:
-            winner = [] if finding.parts is None else [details.piece]
-            labels = compiled.labels if by_pieces.obstacle(job) is None else winner
-            details.visited = winner if outcome is Outcome.OPTIMAL else []
+            winner = [] if result.parts is None else [details.piece]
+            labels = compiled.labels if pieces.obstacle(job) is None else winner
+            details.visited = winner if termination is Termination.OPTIMAL else []
             details.piece_bounds = dict.fromkeys(labels, self._sense * run.lower_bound)
         loader = Loader(self._model)
-        if finding.point is not None and finding.parts is not None:
-            rows = finding.working_rows if outcome in (Outcome.OPTIMAL, Outcome.UNPROVEN) else None
-            loader = PointLoader(
-                self._model, compiled, job.selection, finding.point, finding.parts, rows
+        if result.point is not None and result.parts is not None:
+            rows = (
+                result.working_rows
+                if termination in (Termination.OPTIMAL, Termination.UNPROVEN)
+                else None
             )
-            details.ranking = self._ranking(job, finding, loader)
-        details.message = finding.message or self._message(job, finding, details)
-        if outcome is Outcome.INFEASIBLE:
+            loader = PointLoader(
+                self._model, compiled, job.selection, result.point, result.parts, rows
+            )
+            details.ranking = self._ranking(job, result, loader)
+        details.message = result.message or self._message(job, result, details)
+        if termination is Termination.INFEASIBLE:
             if self._config.conflict:
-                details.conflict = explain(job, finding.working_rows)
+                details.conflict = explain(job, result.working_rows)
             details.message += " " + self._of_conflict(details.conflict)
-        report = Report(outcome, details, loader, *self._bounds(run), compiled)
+        report = Report(termination, details, loader, *self._bounds(run), compiled)
         if self._config.best != 1 and details.ranking:
             report.findings = f"Ranking:\n{details.ranking}"
         if details.conflict:
@@ -138,15 +142,15 @@ class Reporter:
             self._log.write("\n" + report.findings)
         return report
 
-    def _ranking(self, job: Job, finding: Finding, winner: Loader) -> Ranking:
-        compiled, run, ranking = self._compiled, finding.run, Ranking()
+    def _ranking(self, job: Job, result: RouteResult, winner: Loader) -> Ranking:
+        compiled, run, ranking = self._compiled, result.run, Ranking()
         for rank, place in enumerate(run.ranking(), 1):
-            proven = place.proven or finding.outcome is Outcome.OPTIMAL
-            parts = job.problem.choices.parts_of(place.piece) if rank > 1 else finding.parts
+            proven = place.proven or result.termination is Termination.OPTIMAL
+            parts = job.problem.choices.parts_of(place.piece) if rank > 1 else result.parts
             assert parts is not None
             loader: Callable[[], Loader] = lambda: winner  # noqa: E731
             if rank > 1:
-                rows = finding.working_rows if proven else None
+                rows = result.working_rows if proven else None
                 arguments = self._model, compiled, job.selection, place.point, parts, rows
                 loader = partial(PointLoader, *arguments)
             bound = min(float(run.bounds[place.piece]), place.value)
@@ -159,37 +163,37 @@ class Reporter:
             return run.lower_bound, run.best_value
         return 0.0 - run.best_value, 0.0 - run.lower_bound
 
-    def _message(self, job: Job, finding: Finding, details: Details) -> str:
-        run, outcome = finding.run, finding.outcome
-        if outcome is Outcome.FAULT:
+    def _message(self, job: Job, result: RouteResult, details: Details) -> str:
+        run, termination = result.run, result.termination
+        if termination is Termination.FAULT:
             piece, reason = next(iter(run.failures.items()))
-            if not finding.by_piece:
+            if not result.by_piece:
                 return f"The subsolver failed twice ({reason}), so the optimum is not proven."
             labels = self._compiled.labels
             return (
                 f"Subsolver '{job.selection.name}' failed twice on piece {labels[piece]!r} "
                 f"({reason}), which leaves {len(run.failures)} of {len(labels)} pieces unproven."
             )
-        if not job.selection.proves and outcome is Outcome.UNPROVEN:
+        if not job.selection.proves and termination is Termination.UNPROVEN:
             return _LOCAL
-        if outcome is Outcome.CUTOFF:
+        if termination is Termination.CUTOFF:
             side = "below" if self._sense > 0 else "above"
             return f"No feasible point has a value {side} the cutoff, {self._config.cutoff:.9g}."
-        if outcome is Outcome.OPTIMAL and self._is_constant:
+        if termination is Termination.OPTIMAL and self._is_constant:
             return "The objective is constant, so any feasible point is optimal. One was found."
         label = repr(details.piece)
-        if finding.point is None or details.piece is None or len(label) > _LONGEST_LABEL:
-            return _MESSAGES[outcome]
-        return f"{_MESSAGES[outcome]} The best piece is {label}." + self._of_ranking(
-            outcome, details
+        if result.point is None or details.piece is None or len(label) > _LONGEST_LABEL:
+            return _MESSAGES[termination]
+        return f"{_MESSAGES[termination]} The best piece is {label}." + self._of_ranking(
+            termination, details
         )
 
-    def _of_ranking(self, outcome: Outcome, details: Details) -> str:
+    def _of_ranking(self, termination: Termination, details: Details) -> str:
         wanted, count = self._config.best, len(details.ranking)
         if wanted == 1:
             return ""
         proven = sum(entry.proven for entry in details.ranking)
-        if outcome is Outcome.OPTIMAL:
+        if termination is Termination.OPTIMAL:
             if wanted != "all" and count == wanted:
                 return f" The best {count} are ranked."
             which = "are feasible" if self._config.cutoff is None else "beat the cutoff"

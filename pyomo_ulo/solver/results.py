@@ -134,6 +134,8 @@ class Details:
     cutoff: float | None = None
     ranking: Ranking = field(default_factory=Ranking, repr=False)
     conflict: Conflict = field(default_factory=Conflict, repr=False)
+    #: How many constraints the function ``separate`` gave.
+    generated: int = 0
 
     def __str__(self) -> str:
         parts = [self.message, as_text(self._summary())]

@@ -19,7 +19,7 @@ from pyomo_ulo.oracle.points import ACTIVE
 from pyomo_ulo.problem.answer import Status
 from pyomo_ulo.reading.compiler import Compiled
 from pyomo_ulo.reading.numbers import number
-from pyomo_ulo.solver.selection import Selection
+from pyomo_ulo.routes.selection import Selection
 
 
 class Loader(SolutionLoader):

@@ -16,7 +16,7 @@ from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.answer import Answer, Status
 from pyomo_ulo.search.classic import classic
-from pyomo_ulo.search.run import Outcome, Run, Settings
+from pyomo_ulo.search.run import Run, Settings, Termination
 
 #: The paper's Lambda and xi: the cap on the values, and the least strict decrease.
 _CAP, _STRICT = 10.0, 1e-7
@@ -157,7 +157,7 @@ def simulate(
                 seed=int(random.integers(2**32)),
             )
             run = Run(oracle, settings, Budget())
-            if run.execute(classic) is Outcome.INTERRUPTED:
+            if run.execute(classic) is Termination.INTERRUPTED:
                 raise KeyboardInterrupt
             costs.append(oracle.cost / enumeration)
             iterations.append(run.iterations)

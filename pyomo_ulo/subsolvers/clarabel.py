@@ -45,9 +45,9 @@ class ClarabelSubsolver(Subsolver):
     abilities = Abilities(CONVEX, evidence=CONVEX)
 
     def solve(self, request: Request) -> Answer:
-        frame, piece, width = self.frame, request.piece, self.frame.width
-        lower, upper, _ = frame.bounds
-        form = _ConicForm(frame.blocks(piece, request.rows), lower, upper)
+        core, piece, width = self.core, request.piece, self.core.width
+        lower, upper, _ = core.bounds
+        form = _ConicForm(core.blocks(piece, request.rows), lower, upper)
 
         # Each square gets a variable r = F x + g. Forming F.T @ F would square the condition
         # number, and bury a small minimum under the constant g @ g.

@@ -20,9 +20,9 @@ from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.algebra import Functions
 from pyomo_ulo.problem.answer import Answer, Duals, Status
-from pyomo_ulo.problem.definitions import Definitions, definitions_among
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.matrices import Matrix
+from pyomo_ulo.problem.presolve.definitions import Definitions, definitions_among
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.subsolvers.subsolver import Request, Subsolver
 
@@ -36,46 +36,46 @@ _FIRST_BATCH, _GROWTH = 10, 1.5
 _SPARE = 40
 
 
-def condensed(make: Callable[[Frame], Subsolver], frame: Frame, budget: Budget) -> Subsolver:
-    """Return a subsolver for a frame, condensed if that pays. It must give multipliers for LPs."""
-    if frame.kind == "LP" and frame.basic.functions.entry_count >= _LEAST_ENTRIES:
-        definitions = definitions_among(frame.basic, frame.bounds)
+def condensed(make: Callable[[Core], Subsolver], core: Core, budget: Budget) -> Subsolver:
+    """Return a subsolver for a core, condensed if that pays. It must give multipliers for LPs."""
+    if core.kind == "LP" and core.basic.functions.entry_count >= _LEAST_ENTRIES:
+        definitions = definitions_among(core.basic, core.bounds)
         if definitions is not None:
             count = len(definitions.rows)
-            enough = max(_LEAST_ENTRIES, _LEAST_SHARE * count * (frame.width - count))
+            enough = max(_LEAST_ENTRIES, _LEAST_SHARE * count * (core.width - count))
             if definitions.weights.nnz >= enough:
-                return Condensed(make, frame, budget, definitions)
-    return make(frame)
+                return Condensed(make, core, budget, definitions)
+    return make(core)
 
 
 class Condensed(Subsolver):
-    """The inner subsolver's lazy rows are the frame's, and then one for each defined column."""
+    """The inner subsolver's lazy rows are the core's, and then one for each defined column."""
 
     def __init__(
         self,
-        make: Callable[[Frame], Subsolver],
-        frame: Frame,
+        make: Callable[[Core], Subsolver],
+        core: Core,
         budget: Budget,
         definitions: Definitions,
     ) -> None:
-        super().__init__(frame, {}, budget, careful=False)
+        super().__init__(core, {}, budget, careful=False)
         self._make = make
         self._definitions = definitions
         self._kept, self._lift, self._origin = definitions.lift()
-        self._others = np.delete(np.arange(len(frame.basic)), definitions.rows)
-        others = frame.basic.take(self._others)
-        (lower, upper, integer), kept = frame.bounds, self._kept
+        self._others = np.delete(np.arange(len(core.basic)), definitions.rows)
+        others = core.basic.take(self._others)
+        (lower, upper, integer), kept = core.bounds, self._kept
         self._inner = make(
             replace(
-                frame,
+                core,
                 bounds=(lower[kept], upper[kept], integer[kept]),
                 basic=self._restated(others.functions.linear, others.lower, others.upper),
                 lazy_rows=lambda rows: self._restated(*self._written(rows)),
-                lazy_count=frame.lazy_count + len(definitions.rows),
+                lazy_count=core.lazy_count + len(definitions.rows),
             )
         )
-        bounded = np.isfinite(frame.bounds[0]) | np.isfinite(frame.bounds[1])
-        self._walls = frame.lazy_count + np.flatnonzero(bounded[definitions.columns])
+        bounded = np.isfinite(core.bounds[0]) | np.isfinite(core.bounds[1])
+        self._walls = core.lazy_count + np.flatnonzero(bounded[definitions.columns])
         self._loaded = NO_ROWS
 
     def solve(self, request: Request) -> Answer:
@@ -125,19 +125,19 @@ class Condensed(Subsolver):
 
     @cached_property
     def _whole(self) -> Subsolver:
-        return self._make(self.frame)
+        return self._make(self.core)
 
     def _written(self, rows: Indices) -> tuple[Matrix, Floats, Floats]:
-        """Return inner rows in all of the frame's columns. The frame's own must come first."""
-        frame = self.frame
-        lazy = frame.lazy_rows(rows[rows < frame.lazy_count])
-        columns = self._definitions.columns[rows[len(lazy) :] - frame.lazy_count]
+        """Return inner rows in all of the core's columns. The core's own must come first."""
+        core = self.core
+        lazy = core.lazy_rows(rows[rows < core.lazy_count])
+        columns = self._definitions.columns[rows[len(lazy) :] - core.lazy_count]
         content = np.ones(len(columns)), columns, np.arange(len(columns) + 1)
-        walls = sparse.csr_array(content, (len(columns), frame.width))
+        walls = sparse.csr_array(content, (len(columns), core.width))
         return (
             sparse.vstack([lazy.functions.linear, walls], "csr"),
-            np.append(lazy.lower, frame.bounds[0][columns]),
-            np.append(lazy.upper, frame.bounds[1][columns]),
+            np.append(lazy.lower, core.bounds[0][columns]),
+            np.append(lazy.upper, core.bounds[1][columns]),
         )
 
     def _restated(self, matrix: Matrix, lower: Floats, upper: Floats) -> Rows:
@@ -149,9 +149,9 @@ class Condensed(Subsolver):
     def _duals(self, inner: Duals, on_rows: Floats, unbalanced: Floats) -> Duals:
         """Each definition's multiplier balances what the other rows leave of its column's cost."""
         definitions, asked = self._definitions, len(on_rows) - len(self._walls)
-        basic, columns = np.zeros(len(self.frame.basic)), np.zeros(self.frame.width)
+        basic, columns = np.zeros(len(self.core.basic)), np.zeros(self.core.width)
         basic[self._others] = inner.basic
         basic[definitions.rows] = unbalanced[definitions.columns] / definitions.pivots
         columns[self._kept] = inner.columns
-        columns[definitions.columns[self._walls - self.frame.lazy_count]] = on_rows[asked:]
+        columns[definitions.columns[self._walls - self.core.lazy_count]] = on_rows[asked:]
         return Duals(on_rows[:asked], basic, inner.own, columns)

@@ -15,7 +15,7 @@ from pyomo_ulo import work
 from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.answer import Answer, Duals, Status
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Piece, Problem
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.subsolvers.subsolver import (
@@ -78,15 +78,15 @@ class GurobiSubsolver(Subsolver):
     abilities = Abilities(CONIC, evidence=CONVEX, finds_conflicts=True)
 
     @classmethod
-    def suits(cls, problem: Problem | Frame) -> bool:
+    def suits(cls, problem: Problem | Core) -> bool:
         return False  # it needs a licence
 
     def __init__(
-        self, frame: Frame, options: dict[str, Any], budget: Budget, *, careful: bool
+        self, core: Core, options: dict[str, Any], budget: Budget, *, careful: bool
     ) -> None:
-        super().__init__(frame, options, budget, careful=careful)
-        defaults = {"OutputFlag": 0, "Threads": 1} | _PARAMETERS[frame.is_integer, careful]
-        if frame.kind == "MISOCP":  # the default's miss of a cone is more than the gap
+        super().__init__(core, options, budget, careful=careful)
+        defaults = {"OutputFlag": 0, "Threads": 1} | _PARAMETERS[core.is_integer, careful]
+        if core.kind == "MISOCP":  # the default's miss of a cone is more than the gap
             defaults |= {"FeasibilityTol": _CONE_TOLERANCE}
         # An environment must not be shared between threads.
         self._env = gurobipy.Env(empty=True)
@@ -99,16 +99,16 @@ class GurobiSubsolver(Subsolver):
             raise SubsolverRefusal(f"Gurobi could not start: {error}") from None
         self._model = model = gurobipy.Model(env=self._env)
         self._own_limit = model.Params.TimeLimit
-        self._is_lp = frame.kind == "LP"
+        self._is_lp = core.kind == "LP"
         if self._is_lp:
             model.Params.InfUnbdInfo = 1
-        elif frame.kind == "SOCP":
+        elif core.kind == "SOCP":
             model.Params.QCPDual = 1
-        lower, upper, integer = frame.bounds
+        lower, upper, integer = core.bounds
         kinds = np.where(integer, GRB.INTEGER, GRB.CONTINUOUS)
-        self._x = model.addMVar(frame.width, lb=lower, ub=upper, vtype=kinds)
-        self._basic = self._add(frame.basic)
-        self._loaded = LoadedRows(frame.lazy_count)
+        self._x = model.addMVar(core.width, lb=lower, ub=upper, vtype=kinds)
+        self._basic = self._add(core.basic)
+        self._loaded = LoadedRows(core.lazy_count)
         self._lazy: list[_Handles] = []
         self._own: list[_Handles] = []
         self._objective: int | None = None
@@ -120,7 +120,7 @@ class GurobiSubsolver(Subsolver):
         self._env.dispose()
 
     def solve(self, request: Request) -> Answer:
-        model, integer = self._model, self.frame.is_integer
+        model, integer = self._model, self.core.is_integer
         self._load(request)
         model.Params.TimeLimit = min(self.budget.left(), self._own_limit)
         # An LP gets no cutoff: Gurobi before 13.0.2 can report an unbounded one as cut off.
@@ -170,7 +170,7 @@ class GurobiSubsolver(Subsolver):
                 answer.duals = self._duals(request, "Pi", self._x.RC)
         elif answer.status is Status.INFEASIBLE and self._is_lp:
             with suppress(AttributeError, gurobipy.GurobiError):
-                answer.duals = self._duals(request, "FarkasDual", np.zeros(self.frame.width))
+                answer.duals = self._duals(request, "FarkasDual", np.zeros(self.core.width))
         return answer
 
     def conflict(self, request: Request) -> Indices | None:
@@ -214,7 +214,7 @@ class GurobiSubsolver(Subsolver):
             self._remove([self._lazy[k] for k in gone])
             self._lazy = [row for k, row in enumerate(self._lazy) if k not in gone]
         if new.size:
-            self._lazy += self._add(self.frame.lazy_rows(new))
+            self._lazy += self._add(self.core.lazy_rows(new))
         if piece.index != self._objective or piece.index is None:
             self._remove([*self._own, self._objective_helpers])
             self._own = [] if piece.rows is None else self._add(piece.rows)
@@ -271,7 +271,7 @@ class GurobiSubsolver(Subsolver):
         values = model.getAttr(attribute, [c for row in rows for c in row.carriers])
         values = np.bincount(owner, values, len(rows)) * (1.0 if attribute == "Pi" else -1.0)
         duals = self._loaded.duals(values, len(self._basic), request.rows, columns)
-        if self.frame.kind == "SOCP":
+        if self.core.kind == "SOCP":
             lazy = [self._lazy[k] for k in self._loaded.positions(request.rows).tolist()]
             equations = [c for row in (*lazy, *self._basic, *self._own) for c in row.equations]
             duals.slopes = -np.array(model.getAttr("Pi", equations), float)

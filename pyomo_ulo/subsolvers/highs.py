@@ -16,7 +16,7 @@ from pyomo_ulo import work
 from pyomo_ulo.arrays import Indices
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.answer import Answer, Duals, Status
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Piece, Problem
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.subsolvers.subsolver import (
@@ -82,16 +82,16 @@ class HighsSubsolver(Subsolver):
     abilities = Abilities(LINEAR | {"QP"}, evidence=frozenset({"LP", "QP"}), weak_on_squares=True)
 
     @classmethod
-    def suits(cls, problem: Problem | Frame) -> bool:
+    def suits(cls, problem: Problem | Core) -> bool:
         return super().suits(problem) and not (problem.has_squares and problem.width > _SMALL_QP)
 
     def __init__(
-        self, frame: Frame, options: dict[str, Any], budget: Budget, *, careful: bool
+        self, core: Core, options: dict[str, Any], budget: Budget, *, careful: bool
     ) -> None:
-        super().__init__(frame, options, budget, careful=careful)
+        super().__init__(core, options, budget, careful=careful)
         self._highs = highs = highspy.Highs()
-        presolve = frame.is_integer or frame.width > _PRESOLVED_WIDTH
-        tolerance = _USUAL if frame.is_integer else _TIGHT
+        presolve = core.is_integer or core.width > _PRESOLVED_WIDTH
+        tolerance = _USUAL if core.is_integer else _TIGHT
         defaults = {
             "output_flag": False,
             "threads": 1,
@@ -101,30 +101,30 @@ class HighsSubsolver(Subsolver):
             "dual_feasibility_tolerance": tolerance,
             "qp_regularization_value": 0.0,
         }
-        if not frame.is_integer:
+        if not core.is_integer:
             defaults["small_matrix_value"] = _SMALLEST_ENTRY
         elif careful:
             defaults["mip_feasibility_tolerance"] = _TIGHT_INTEGER
         for name, value in (defaults | options).items():
             self._set_option(name, value)
-        lower, upper, integer = frame.bounds
-        self._columns = np.arange(frame.width, dtype=np.int32)
-        highs.addVars(frame.width, lower, upper)
-        if frame.is_integer:
-            highs.changeColsIntegrality(frame.width, self._columns, integer.astype(np.uint8))
-        self._add(frame.basic)
-        self._loaded = LoadedRows(frame.lazy_count)
+        lower, upper, integer = core.bounds
+        self._columns = np.arange(core.width, dtype=np.int32)
+        highs.addVars(core.width, lower, upper)
+        if core.is_integer:
+            highs.changeColsIntegrality(core.width, self._columns, integer.astype(np.uint8))
+        self._add(core.basic)
+        self._loaded = LoadedRows(core.lazy_count)
         self._objective: int | None = None
         self._starts: dict[int | None, tuple[Indices, Any]] = {}
         self._polling = False
-        self._continuous = not frame.is_integer
+        self._continuous = not core.is_integer
 
     @own_scheduler()
     def solve(self, request: Request) -> Answer:
         highs, piece = self._highs, request.piece
         self._load(request)
         # HiGHS compares its limit with a clock that runs on over all solves, but not for a MIP.
-        spent = 0.0 if self.frame.is_integer else highs.getRunTime()
+        spent = 0.0 if self.core.is_integer else highs.getRunTime()
         limit = min(self.budget.left(), float(self.options.get("time_limit", math.inf)))
         highs.setOptionValue("time_limit", spent + limit)
         cutoff = request.cutoff if piece.factor is None and not self.careful else math.inf
@@ -161,7 +161,7 @@ class HighsSubsolver(Subsolver):
                 answer.bound = min(cutoff, info.mip_dual_bound)
         elif answer.status is Status.INFEASIBLE and piece.factor is None:
             _, exists, ray = highs.getDualRay()
-            answer.duals = self._duals(request, ray, np.zeros(self.frame.width)) if exists else None
+            answer.duals = self._duals(request, ray, np.zeros(self.core.width)) if exists else None
         elif answer.status in (Status.SOLVED, Status.CUT_OFF):
             value = info.objective_function_value + piece.constant
             answer.bound = value if answer.status is Status.SOLVED else cutoff
@@ -171,7 +171,7 @@ class HighsSubsolver(Subsolver):
         return answer
 
     def _duals(self, request: Request, rows: Any, columns: Any) -> Duals:
-        basic = len(self.frame.basic)
+        basic = len(self.core.basic)
         return self._loaded.duals(np.array(rows), basic, request.rows, np.array(columns))
 
     def _branch_and_bound(self, request: Request, cutoff: float) -> None:
@@ -227,33 +227,33 @@ class HighsSubsolver(Subsolver):
         if sizes.min() < _ROW_ENTRIES[0] or sizes.max() > _ROW_ENTRIES[1]:
             return
         if start is not None and piece(start) <= cutoff + _USUAL * max(1.0, abs(cutoff)):
-            blocks = self.frame.blocks(piece, request.rows)
+            blocks = self.core.blocks(piece, request.rows)
             if all(np.all(rows.excess(start) <= _USUAL) for rows in blocks):
                 return
         row = len(columns), columns, piece.cost[columns]
         _succeeded(self._highs.addRow(-math.inf, cutoff - piece.constant, *row))
 
     def _load(self, request: Request) -> None:
-        highs, piece, first = self._highs, request.piece, len(self.frame.basic)
+        highs, piece, first = self._highs, request.piece, len(self.core.basic)
         own = np.arange(first + len(self._loaded.rows), highs.getNumRow())
         stale, new = self._loaded.change_to(request.rows)
         doomed = np.concatenate([first + stale, own]).astype(np.int32)
         if doomed.size:
             highs.deleteRows(len(doomed), doomed)
         if new.size:
-            self._add(self.frame.lazy_rows(new))
+            self._add(self.core.lazy_rows(new))
         if piece.rows is not None:
             self._add(piece.rows)
         if piece.index != self._objective or piece.index is None:
             self._set_objective(piece)
         if request.resume and piece.index in self._starts:
             self._restore(*self._starts[piece.index])
-        elif request.basis is not None and self.frame.kind == "LP":
+        elif request.basis is not None and self.core.kind == "LP":
             self._start_from(request.basis, request.rows)
 
     def _start_from(self, duals: Duals, rows: Indices) -> None:
         highs, kinds = self._highs, highspy.HighsBasisStatus
-        if len(duals.lazy) != len(rows) or len(duals.columns) != self.frame.width:
+        if len(duals.lazy) != len(rows) or len(duals.columns) != self.core.width:
             return
         lazy = np.zeros(len(rows))
         lazy[self._loaded.positions(rows)] = duals.lazy
@@ -266,8 +266,8 @@ class HighsSubsolver(Subsolver):
             highs.setBasis(basis)
 
     def _set_objective(self, piece: Piece) -> None:
-        highs, cost, width = self._highs, piece.cost, self.frame.width
-        hessian = sparse.csc_array((width, width)) if self.frame.has_squares else None
+        highs, cost, width = self._highs, piece.cost, self.core.width
+        hessian = sparse.csc_array((width, width)) if self.core.has_squares else None
         if piece.factor is not None:
             cost = cost + 2 * (piece.offset @ piece.factor)
             hessian = sparse.tril(2 * piece.factor.T @ piece.factor, format="csc")
@@ -283,7 +283,7 @@ class HighsSubsolver(Subsolver):
 
     def _restore(self, rows: Indices, basis: Any) -> None:
         """Start from a basis of fewer lazy rows; the slacks of the new ones are basic."""
-        first, status = len(self.frame.basic), basis.row_status
+        first, status = len(self.core.basic), basis.row_status
         known = dict(zip(rows.tolist(), status[first:], strict=False))
         slack = highspy.HighsBasisStatus.kBasic
         lazy = [known.pop(row, slack) for row in self._loaded.rows.tolist()]
@@ -313,7 +313,7 @@ class HighsSubsolver(Subsolver):
     def _work(self, info: Any) -> float:
         highs = self._highs
         steps = max(0, info.simplex_iteration_count) + max(0, info.qp_iteration_count)
-        shape = highs.getNumNz(), highs.getNumRow(), self.frame.width
+        shape = highs.getNumNz(), highs.getNumRow(), self.core.width
         return work.highs_solve(*shape, steps, integer=not self._continuous)
 
 

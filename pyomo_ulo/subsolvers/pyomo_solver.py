@@ -24,7 +24,7 @@ from pyomo_ulo import work
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.answer import Answer, Duals, Status
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.subsolvers.dialects import dialect_of
 from pyomo_ulo.subsolvers.exclusive import Exclusive
 from pyomo_ulo.subsolvers.submodel import Changes, Submodel
@@ -72,19 +72,19 @@ class PyomoSubsolver(Subsolver):
     def __init__(
         self,
         solver: Any,
-        frame: Frame,
+        core: Core,
         options: dict[str, Any],
         budget: Budget,
         *,
         careful: bool,
     ) -> None:
         """``solver`` is a name or an object."""
-        super().__init__(frame, options, budget, careful=careful)
+        super().__init__(core, options, budget, careful=careful)
         self._dialect = dialect_of(solver_name(solver))
         self._solver = SolverFactory(solver) if isinstance(solver, str) else solver
-        self._submodel = Submodel(frame, self._dialect)
+        self._submodel = Submodel(core, self._dialect)
         self._attached = self._was_limited = False
-        self._patience = Patience(frame)
+        self._patience = Patience(core)
 
     def solve(self, request: Request) -> Answer:
         submodel, model, solver = self._submodel, self._submodel.model, self._solver
@@ -96,7 +96,7 @@ class PyomoSubsolver(Subsolver):
             for variable, value in zip(submodel.columns, request.start.tolist(), strict=True):
                 variable.set_value(None if math.isnan(value) else value, skip_validation=True)
                 variable.stale = True
-        wants_duals = request.duals or self.frame.kind in self._dialect.abilities.evidence
+        wants_duals = request.duals or self.core.kind in self._dialect.abilities.evidence
         if wants_duals and model.component("dual") is None:
             model.dual = Suffix(direction=Suffix.IMPORT)
         dialect, patience = self._dialect, self._patience.limit(request)
@@ -125,7 +125,7 @@ class PyomoSubsolver(Subsolver):
             self.budget.interrupted = True  # the solver took Ctrl-C for itself
         if loaded and answer.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
             # A variable that no active row holds is not sent to the solver; any value will do.
-            default = self.frame.origin()
+            default = self.core.origin()
             values = zip(submodel.columns, default, strict=True)
             answer.point = np.array([d if x.value is None else x.value for x, d in values], float)
         known = isinstance(reported, (int, float)) and not math.isinf(reported)
@@ -134,7 +134,7 @@ class PyomoSubsolver(Subsolver):
         elif answer.status is Status.SOLVED and answer.point is not None:
             if known:
                 answer.bound = reported + request.piece.constant
-            elif not (self.frame.is_integer or self._needs_global_proof):
+            elif not (self.core.is_integer or self._needs_global_proof):
                 answer.bound = request.piece(answer.point)
             if wants_duals:
                 answer.duals = self._duals(request, answer.point)
@@ -142,7 +142,7 @@ class PyomoSubsolver(Subsolver):
 
     @property
     def _needs_global_proof(self) -> bool:
-        return self.frame.is_general and self._dialect.abilities.is_global
+        return self.core.is_general and self._dialect.abilities.is_global
 
     def _tell(self, changes: Changes) -> None:
         """Update a solver of the kind that does not notice changes by itself."""
@@ -225,14 +225,14 @@ class PyomoSubsolver(Subsolver):
 
     def _duals(self, request: Request, point: Floats) -> Duals | None:
         """Read the rows' duals, and derive the reduced costs, which few solvers report."""
-        submodel, frame, piece = self._submodel, self.frame, request.piece
+        submodel, core, piece = self._submodel, self.core, request.piece
         suffix = submodel.model.dual
         if not len(suffix):
             return None
         gradient, found = piece.gradient(point), []
         for rows, built in (
-            (frame.lazy_rows(request.rows), [submodel.lazy[k] for k in request.rows.tolist()]),
-            (frame.basic, submodel.basic),
+            (core.lazy_rows(request.rows), [submodel.lazy[k] for k in request.rows.tolist()]),
+            (core.basic, submodel.basic),
             (piece.rows, submodel.own),
         ):
             duals = np.zeros(len(built))

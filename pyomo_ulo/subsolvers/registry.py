@@ -7,7 +7,7 @@ from functools import cache
 from importlib.util import find_spec
 from pkgutil import resolve_name
 
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.subsolvers.subsolver import Subsolver
 
@@ -25,7 +25,7 @@ def installed(name: str) -> type[Subsolver] | None:
     return _load(*MATRIX[name]) if name in MATRIX else None
 
 
-def suitable(problem: Problem | Frame) -> Iterator[str]:
+def suitable(problem: Problem | Core) -> Iterator[str]:
     """Yield the names that ``auto`` may choose, best first."""
     for name in MATRIX:
         if (subsolver := installed(name)) is not None and subsolver.suits(problem):

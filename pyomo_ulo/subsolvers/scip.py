@@ -17,7 +17,7 @@ from pyomo_ulo import work
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.answer import Answer, Status
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Piece
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.problem.tape import Tape
@@ -74,14 +74,14 @@ class ScipSubsolver(Subsolver):
     abilities = Abilities(is_global=True)
 
     def __init__(
-        self, frame: Frame, options: dict[str, Any], budget: Budget, *, careful: bool
+        self, core: Core, options: dict[str, Any], budget: Budget, *, careful: bool
     ) -> None:
-        super().__init__(frame, options, budget, careful=careful)
-        self._patience = Patience(frame)
+        super().__init__(core, options, budget, careful=careful)
+        self._patience = Patience(core)
 
     def solve(self, request: Request) -> Answer:
         with _ENGINE.held(self.budget):
-            built = _ScipModel(self.frame, self.budget)
+            built = _ScipModel(self.core, self.budget)
             try:
                 built.state(request)
                 return self._optimise(built, request)
@@ -90,11 +90,11 @@ class ScipSubsolver(Subsolver):
 
     def _optimise(self, built: _ScipModel, request: Request) -> Answer:
         model, patience = built.model, self._patience.limit(request)
-        cutoff = math.inf if self.careful or self.frame.kind == "LP" else request.cutoff
+        cutoff = math.inf if self.careful or self.core.kind == "LP" else request.cutoff
         self._configure(model, request, min(self.budget.left(), patience))
         if cutoff < model.infinity():
             model.setObjlimit(cutoff)
-        stop, stall = False, _Stall(self.frame)
+        stop, stall = False, _Stall(self.core)
 
         def poll(_: Any, event: Any) -> None:
             nonlocal stop
@@ -126,7 +126,7 @@ class ScipSubsolver(Subsolver):
         return answer
 
     def _configure(self, model: Any, request: Request, seconds: float) -> None:
-        least = 0.0 if self.frame.kind in ("LP", "MILP") else _LEAST_GAP
+        least = 0.0 if self.core.kind in ("LP", "MILP") else _LEAST_GAP
         defaults: dict[str, Any] = {
             "misc/catchctrlc": False,
             "numerics/feastol": _FEASIBILITY,
@@ -157,9 +157,9 @@ class _Stall:
     #: A wider one too, unless there are integers, with which a long plateau is usual.
     _STUCK = 1e-3, 0.9
 
-    def __init__(self, frame: Frame) -> None:
-        self._nodes = self._FIRST_NODES if frame.is_general else math.inf
-        self._signs = [self._CREEPING] if frame.is_integer else [self._CREEPING, self._STUCK]
+    def __init__(self, core: Core) -> None:
+        self._nodes = self._FIRST_NODES if core.is_general else math.inf
+        self._signs = [self._CREEPING] if core.is_integer else [self._CREEPING, self._STUCK]
         self._gap = math.inf
         self.found = False
 
@@ -173,20 +173,20 @@ class _Stall:
 
 
 class _ScipModel:
-    def __init__(self, frame: Frame, budget: Budget) -> None:
+    def __init__(self, core: Core, budget: Budget) -> None:
         self.model = pyscipopt.Model()
         self.model.hideOutput()
-        self._frame = frame
+        self._core = core
         self._budget = budget
-        self._columns = [self._variable(*each) for each in zip(*frame.bounds, strict=True)]
+        self._columns = [self._variable(*each) for each in zip(*core.bounds, strict=True)]
         self._terms = [Term(column) for column in self._columns]
 
     def state(self, request: Request) -> None:
-        model, frame = self.model, self._frame
-        for rows in (frame.basic, frame.lazy_rows(request.rows), request.piece.rows):
+        model, core = self.model, self._core
+        for rows in (core.basic, core.lazy_rows(request.rows), request.piece.rows):
             if rows is not None:
                 # Large coefficients mislead its presolve, and its tolerance is relative anyway.
-                self._add(scaled_down(rows) if frame.kind == "MILP" else rows)
+                self._add(scaled_down(rows) if core.kind == "MILP" else rows)
         model.setObjective(self._objective(request.piece))
         if request.start is not None:
             whole = model.getNVars() == len(self._columns)

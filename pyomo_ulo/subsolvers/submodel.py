@@ -16,7 +16,7 @@ from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpressio
 from scipy import sparse
 
 from pyomo_ulo.arrays import Floats, Indices
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Piece
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.subsolvers.dialects import Dialect
@@ -34,18 +34,18 @@ class Changes:
 
 
 class Submodel:
-    def __init__(self, frame: Frame, dialect: Dialect) -> None:
-        self._frame = frame
+    def __init__(self, core: Core, dialect: Dialect) -> None:
+        self._core = core
         self._dialect = dialect
         self._changes = Changes()
         self.model = model = ConcreteModel(name="ulo_subproblem")
         model.x, model.rows = VarList(), ConstraintList()
-        self.columns = [self._variable(*bounds) for bounds in zip(*frame.bounds, strict=True)]
+        self.columns = [self._variable(*bounds) for bounds in zip(*core.bounds, strict=True)]
         # Some interfaces fail on a model, row or objective that has no variable.
         self._anchor = self._variable(0, 0)
         model.rows.add(self._anchor <= 1)
         model.objective = Objective(expr=self._anchor)
-        self.basic = self._build(frame.basic)
+        self.basic = self._build(core.basic)
         self.own: list[list[Any]] = []
         self.lazy: dict[int, list[Any]] = {}
         self._active: set[int] = set()
@@ -59,7 +59,7 @@ class Submodel:
         for row in sorted((wanted - self._active) & self.lazy.keys()):
             changes.added += self.lazy[row]
         if new := sorted(wanted - self.lazy.keys()):
-            built = self._build(self._frame.lazy_rows(np.array(new)))
+            built = self._build(self._core.lazy_rows(np.array(new)))
             self.lazy.update(zip(new, built, strict=True))
         self._active = wanted
         if piece.index != self._piece or piece.index is None:
@@ -90,7 +90,7 @@ class Submodel:
 
     def _build(self, rows: Rows) -> list[list[Any]]:
         """Return each row's constraints, first those that carry its dual."""
-        if self._dialect.wants_small_rows and self._frame.kind == "MILP":
+        if self._dialect.wants_small_rows and self._core.kind == "MILP":
             rows = scaled_down(rows)
         built, functions = [], rows.functions
         for k, (lower, upper) in enumerate(zip(rows.lower, rows.upper, strict=True)):

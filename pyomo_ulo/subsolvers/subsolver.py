@@ -14,7 +14,7 @@ from pyomo.common.errors import ApplicationError
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.answer import Answer, Duals, Status
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.matrices import rescaled
 from pyomo_ulo.problem.problem import Piece, Problem
 from pyomo_ulo.problem.rows import Rows
@@ -45,7 +45,7 @@ class Abilities:
     #: An M beyond this many times the rest of its row lets all of that through its tolerance.
     largest_m: float = 2.0**20
 
-    def takes(self, problem: Problem | Frame) -> bool:
+    def takes(self, problem: Problem | Core) -> bool:
         if self.kinds is None or problem.kind in self.kinds:
             return True
         return self.any_quadratic and problem.is_polynomial
@@ -87,19 +87,19 @@ class Subsolver(ABC):
     abilities: ClassVar[Abilities]
 
     @classmethod
-    def suits(cls, problem: Problem | Frame) -> bool:
+    def suits(cls, problem: Problem | Core) -> bool:
         """Return whether ``subsolver="auto"`` may choose it."""
         return cls.abilities.takes(problem)
 
     @classmethod
-    def by_default(cls, frame: Frame, budget: Budget, *, careful: bool) -> Subsolver:
-        return cls(frame, {}, budget, careful=careful)
+    def by_default(cls, core: Core, budget: Budget, *, careful: bool) -> Subsolver:
+        return cls(core, {}, budget, careful=careful)
 
     def __init__(
-        self, frame: Frame, options: dict[str, Any], budget: Budget, *, careful: bool
+        self, core: Core, options: dict[str, Any], budget: Budget, *, careful: bool
     ) -> None:
         """``careful`` marks the second attempt after a fault: take another, safer route."""
-        self.frame = frame
+        self.core = core
         self.options = options
         self.budget = budget
         self.careful = careful
@@ -124,9 +124,9 @@ class Patience:
     #: Times the longest solve that ended well.
     _FACTOR = 4
 
-    def __init__(self, frame: Frame) -> None:
-        self._may_run_away = not frame.is_boxed and frame.kind not in LINEAR
-        self._row_count = frame.lazy_count
+    def __init__(self, core: Core) -> None:
+        self._may_run_away = not core.is_boxed and core.kind not in LINEAR
+        self._row_count = core.lazy_count
         self._seconds = self._LEAST_SECONDS
 
     def limit(self, request: Request) -> float:

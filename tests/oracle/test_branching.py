@@ -12,7 +12,7 @@ from pyomo_ulo.problem.answer import Status
 from pyomo_ulo.reading.compiler import compile_structure
 from pyomo_ulo.reading.recogniser import recognise
 from pyomo_ulo.reading.shapes import Shapes
-from pyomo_ulo.solver.selection import Selection
+from pyomo_ulo.routes.selection import Selection
 
 MATRIX = [
     "highs",

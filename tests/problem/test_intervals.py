@@ -6,7 +6,7 @@ import pytest
 
 from pyomo_ulo import norm
 from pyomo_ulo.budget import Budget
-from pyomo_ulo.problem.intervals import ranges
+from pyomo_ulo.problem.presolve.intervals import ranges
 from pyomo_ulo.reading.compiler import compile_structure
 from pyomo_ulo.reading.recogniser import recognise
 from pyomo_ulo.reading.shapes import Shapes

@@ -7,7 +7,7 @@ from restated import draw
 
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.answer import Answer, Status
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.scaling import Scaling
 from pyomo_ulo.reading.compiler import compile_structure
 from pyomo_ulo.reading.recogniser import recognise
@@ -30,13 +30,13 @@ def units_of(model):
 @pytest.mark.parametrize("family", ["LP", "QP", "SOCP", "MILP", "nonconvex"])
 def test_scaling_is_exact_and_has_an_inverse(family, seed):
     problem = compiled(draw(family, seed).writer.model).problem
-    frame, piece, rows = Frame.of(problem), problem.piece(0), np.arange(problem.lazy_count)
-    point = frame.basic.column_units.sample
-    for scaling in (Scaling.of(frame), Scaling.around(frame, piece, 1000 * point)):
-        scaled, of_piece = scaling.scaled_frame(), scaling.of_piece(piece)
+    core, piece, rows = Core.of(problem), problem.piece(0), np.arange(problem.lazy_count)
+    point = core.basic.column_units.sample
+    for scaling in (Scaling.of(core), Scaling.around(core, piece, 1000 * point)):
+        scaled, of_piece = scaling.scaled_core(), scaling.of_piece(piece)
         inner = point / of_piece.columns
-        assert np.all(of_piece.columns[frame.bounds[2]] == 1)
-        blocks = zip(frame.blocks(piece, rows), scaled.blocks(piece, rows), strict=True)
+        assert np.all(of_piece.columns[core.bounds[2]] == 1)
+        blocks = zip(core.blocks(piece, rows), scaled.blocks(piece, rows), strict=True)
         for (before, after), factors in zip(blocks, scaling.factors(rows), strict=True):
             assert np.all(np.frexp(np.append(factors, of_piece.columns))[0] == 0.5)
             assert np.array_equal(after.excess(inner), factors * before.excess(point))

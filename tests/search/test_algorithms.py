@@ -22,7 +22,7 @@ from pyomo_ulo import ULO, minimum
 from pyomo_ulo.bench.poplp import OPTIMA, poplp
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.search.classic import classic
-from pyomo_ulo.search.run import Outcome, Run, Settings
+from pyomo_ulo.search.run import Run, Settings, Termination
 from pyomo_ulo.solver.pipeline import read
 
 
@@ -110,7 +110,7 @@ def test_classic_retraces_the_papers_illustration():
     run = Run(
         selection.oracle(compiled.problem, Budget()), Settings(start_piece=0), Budget(), observe
     )
-    assert run.execute(lambda run: classic(run, random_row=False)) is Outcome.OPTIMAL
+    assert run.execute(lambda run: classic(run, random_row=False)) is Termination.OPTIMAL
     assert ({1, 4}, {4, 6}, -3, -11) in trace
     assert trace[-1] == ({1, 4, 5}, {2, 4, 5, 6}, -25 / 8, -25 / 8)
     point = {v.name: x for v, x in zip(compiled.variables, run.point, strict=True)}

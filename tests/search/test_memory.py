@@ -10,7 +10,7 @@ from pyomo_ulo import ULO
 from pyomo_ulo.bench import families, rivals
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.search.memory import Memory
-from pyomo_ulo.search.run import Outcome, Run, Settings
+from pyomo_ulo.search.run import Run, Settings, Termination
 from pyomo_ulo.search.tuned import tuned
 from pyomo_ulo.solver.pipeline import read
 from pyomo_ulo.threads import Threads
@@ -22,7 +22,7 @@ def searched(instance, memory):
     """Return the run, having held its value and each of its bounds to enumeration."""
     compiled, selection = read(instance.array_model(), ULO().config, Budget())
     run = Run(selection.oracle(compiled.problem, Budget()), Settings(), Budget())
-    assert run.execute(lambda run: tuned(run, None, Threads(), memory)) is Outcome.OPTIMAL
+    assert run.execute(lambda run: tuned(run, None, Threads(), memory)) is Termination.OPTIMAL
     minima = np.array(list(map(rivals.PlainLP(instance).piece, range(SIZE[0]))))
     assert run.upper_bound == close_to(minima.min())
     assert np.all(run.bounds <= minima + 1e-8)

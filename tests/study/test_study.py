@@ -6,7 +6,7 @@ from pyomo_ulo import plot_bounds, plot_pieces
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.cli import SIMULATOR_OPTIONS
 from pyomo_ulo.search.classic import classic, phase_a
-from pyomo_ulo.search.run import Outcome, Run, Settings
+from pyomo_ulo.search.run import Run, Settings, Termination
 from pyomo_ulo.study.experiment import average
 from pyomo_ulo.study.simulator import Graph, GraphOracle, Parameters, random_graph, simulate
 
@@ -34,7 +34,7 @@ def test_phase_a_walks_the_nine_node_graph_to_a_sink():
 @pytest.mark.parametrize("start", range(1, 10))
 def test_classic_finds_node_3_from_every_start(start):
     run = nine_nodes(start, 0)
-    assert run.execute(classic) is Outcome.OPTIMAL
+    assert run.execute(classic) is Termination.OPTIMAL
     assert (run.piece + 1, run.upper_bound) == (3, close_to(2))
 
 

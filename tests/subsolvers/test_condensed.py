@@ -13,7 +13,7 @@ from pyomo_ulo.bench.rivals import PlainLP
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.oracle.lagrangian import Lagrangian
 from pyomo_ulo.problem.answer import Status
-from pyomo_ulo.problem.frame import Frame
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.solver.pipeline import read
 from pyomo_ulo.subsolvers.condensed import Condensed, condensed
 from pyomo_ulo.subsolvers.highs import HighsSubsolver
@@ -46,8 +46,8 @@ def flows(seed, *, inputs=50, defined=250, pieces=6, reach=1.0, limit=1.0):
 def subsolver_of(instance):
     problem = read(instance.array_model(), ULO().config, Budget())[0].problem
     subsolver = condensed(
-        lambda frame: HighsSubsolver.by_default(frame, Budget(), careful=False),
-        Frame.of(problem),
+        lambda core: HighsSubsolver.by_default(core, Budget(), careful=False),
+        Core.of(problem),
         Budget(),
     )
     assert isinstance(subsolver, Condensed)
@@ -66,17 +66,17 @@ def test_points_and_multipliers_are_those_of_the_whole(seed, reach):
         assert (answer.bound, piece(answer.point)) == (close_to(least), close_to(least))
         assert problem.lazy.excess(answer.point)[rows].max() < 1e-7
         assert problem.basic.excess(answer.point).max() < 1e-7
-        proof = Lagrangian(subsolver.frame, piece, rows, answer.duals, answer.point)
+        proof = Lagrangian(subsolver.core, piece, rows, answer.duals, answer.point)
         assert proof.lower_bound(-np.inf, least) == close_to(least)
         assert subsolver.solve(Request(piece, rows, least - 1)).bound <= least + 1e-7
 
 
 def test_infeasibility_comes_with_its_proof():
     problem, subsolver = subsolver_of(flows(0, limit=0.01))
-    rows, piece, frame = np.arange(problem.lazy_count), problem.piece(0), subsolver.frame
+    rows, piece, core = np.arange(problem.lazy_count), problem.piece(0), subsolver.core
     answer = subsolver.solve(Request(piece, rows))
     assert answer.status is Status.INFEASIBLE
-    proof = Lagrangian(frame, piece.without_objective(), rows, answer.duals, frame.origin())
+    proof = Lagrangian(core, piece.without_objective(), rows, answer.duals, core.origin())
     assert proof.contradiction().size
 
 

@@ -21,7 +21,7 @@ from pyomo_ulo import work
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.search.generation import RowGeneration
-from pyomo_ulo.search.run import Finished, Outcome, Run, Settings
+from pyomo_ulo.search.run import Finished, Run, Settings, Termination
 from pyomo_ulo.search.tuned import Tuned
 
 #: Seconds between looks at the budget while waiting for a report.
@@ -98,7 +98,7 @@ class Worker:
             search.rows.add(task.rows)
         self._fresh, search.may_screen = False, task.may_screen
         before, rows = run.upper_bound, search.rows.rows
-        outcome = run.execute(search.close_pieces)
+        termination = run.execute(search.close_pieces)
         return TaskResult(
             pieces,
             run.bounds[pieces],
@@ -107,7 +107,7 @@ class Worker:
             run.failures,
             run.point if run.upper_bound < before else None,
             run.piece,
-            outcome is Outcome.UNBOUNDED,
+            termination is Termination.UNBOUNDED,
             np.setdiff1d(search.rows.rows, rows),
             run.upper_solves,
             run.lower_solves,
@@ -194,7 +194,7 @@ def _merge(run: Run[Any], rows: RowGeneration, report: TaskResult) -> None:
     run.working_rows = rows.rows
     if report.unbounded:
         run.piece = report.piece
-        raise Finished(Outcome.UNBOUNDED)
+        raise Finished(Termination.UNBOUNDED)
     if report.point is not None:
         run.offer(report.point, report.piece)
     for point in report.ranked_points:

@@ -1,0 +1,136 @@
+"""The best point, and the exact solves of single pieces that improve it and close boxes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
+from pyomo_ulo.budget import Budget, Exhausted
+from pyomo_ulo.oracle.whole import WholeObjective
+from pyomo_ulo.problem.problem import Problem
+from pyomo_ulo.routes.boxes.embedding import Embedding
+from pyomo_ulo.routes.boxes.translation import Terrain
+from pyomo_ulo.search.generation import RowGeneration
+from pyomo_ulo.search.run import Finished, Run, Settings, Termination
+
+#: How closely a point that no subsolver has made must meet a row: absolutely, and for its terms.
+_TOLERANCE, _RELATIVE_TOLERANCE = 1e-9, 1e-14
+#: The bytes that the names of solved pieces may take before they are forgotten.
+_MEMO_BYTES = 20_000_000
+#: Estimated seconds of an exact solve: fixed, and by minimum, row that is not lazy, and lazy row.
+_SOLVE_SECONDS = 3e-3, 2e-6, 1e-4, 1e-6
+_MOST_DESCENTS = 10
+
+
+class BestPoint:
+    """Points come and go in the terrain's variables; ``point`` is in the problem's columns."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        terrain: Terrain,
+        embedding: Embedding,
+        make_oracle: Callable[[Problem, Budget], Any],
+        budget: Budget,
+    ) -> None:
+        self.problem = problem
+        self.value = math.inf
+        self.point: Floats | None = None
+        #: The lazy rows that the last exact solve needed.
+        self.working_rows = NO_ROWS
+        self.solves = 0
+        self.oracle = WholeObjective(problem)
+        lazy = problem.lazy_count
+        counts = 1, len(problem.choices), len(problem.rows) - lazy, lazy
+        #: What one exact solve is expected to take, from counts alone.
+        self.solve_seconds = float(np.dot(_SOLVE_SECONDS, counts))
+        self._terrain, self._make_oracle, self._budget = terrain, make_oracle, budget
+        self._embedding = embedding
+        self._generation: RowGeneration | None = None
+        self._solved: dict[bytes, float] = {}
+
+    @property
+    def position(self) -> Floats:
+        assert self.point is not None
+        return self._embedding.position(self.point)
+
+    def tell(self, run: Run[Any]) -> None:
+        run.upper_solves = self.solves
+        if self.value < run.upper_bound:
+            run.offer(self.point)
+
+    def consider(self, position: Floats) -> bool:
+        """Take a point if it is feasible and better. Return whether it is feasible."""
+        terrain = self._terrain
+        position = np.clip(position, terrain.lower, terrain.upper)
+        for rows, measure in ((terrain.inequalities, np.positive), (terrain.equalities, np.abs)):
+            allowed = _TOLERANCE + _RELATIVE_TOLERANCE * (np.abs(rows) @ np.abs(position))
+            if not np.all(measure(rows @ position) <= allowed):
+                return False
+        if terrain.excess is not None and not terrain.excess.values(position[None]) <= _TOLERANCE:
+            return False
+        self._take(self._embedding.point(position))
+        return True
+
+    def find_feasible(self) -> None:
+        """Solve the shared term alone, which is cheap; it may be unbounded where no piece is."""
+        self._solve(NO_ROWS, is_piece=False)
+
+    def descend(self, position: Floats) -> None:
+        """The paper's local search: solve the piece that is least at the point, and again."""
+        point: Floats | None = self._embedding.point(position)
+        for _ in range(_MOST_DESCENTS):
+            if point is None or self.knows(parts := self.problem.best_piece(point)[1]):
+                return
+            point = self._solve(parts)
+
+    def polish(self) -> None:
+        """Replace the point by the minimiser of its own piece."""
+        self.descend(self.position)
+
+    def knows(self, parts: Indices) -> bool:
+        return parts.tobytes() in self._solved
+
+    def piece_bound(self, parts: Indices) -> float:
+        """Return a proven bound on a piece over the whole domain; -inf if the solve failed."""
+        if not self.knows(parts):
+            self._solve(parts)
+        return self._solved[parts.tobytes()]
+
+    def _solve(self, parts: Indices, *, is_piece: bool = True) -> Floats | None:
+        with closing(self._make_oracle(self.problem.with_only(parts), self._budget)) as oracle:
+            generation = self._generation = self._generation or RowGeneration(oracle)
+
+            def search(run: Run[Any]) -> None:
+                generation.settle(run, 0)
+
+            run = Run(oracle, Settings(rel_gap=0, abs_gap=0), self._budget)
+            termination = run.execute(search)
+        self.solves += 1
+        self.working_rows = run.working_rows
+        if run.point is not None:
+            self._take(self.problem.complete(run.point))
+        if termination is Termination.TIME_LIMIT:
+            raise Exhausted
+        if termination is Termination.INTERRUPTED or (
+            termination is Termination.UNBOUNDED and is_piece
+        ):
+            raise Finished(termination)
+        if termination is Termination.INFEASIBLE and self.point is None:
+            raise Finished(termination)
+        if is_piece:
+            if (len(self._solved) + 1) * (parts.nbytes + 200) > _MEMO_BYTES:
+                self._solved.clear()
+            # All pieces share their domain, so "infeasible" beside a feasible point is a fault.
+            failed = termination is Termination.INFEASIBLE
+            self._solved[parts.tobytes()] = -math.inf if failed else run.lower_bound
+        return None if run.point is None else self.problem.complete(run.point)
+
+    def _take(self, point: Floats) -> None:
+        if (value := float(self.oracle.piece_values(point)[0])) < self.value:
+            self.value, self.point = value, point

@@ -1,0 +1,159 @@
+"""The coordinates in which boxes are cut: centred on a good point, and free of equalities.
+
+Where the terms tie the variables closely together, as an uncentred regression does, the good
+points lie along a thin slanted valley. The axes are then turned to follow it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_ulo.arrays import Floats, Indices
+from pyomo_ulo.routes.boxes.landscape import Gate, Landscape, MemberTable
+from pyomo_ulo.routes.boxes.paraboloids import EPSILON, TINY, Boxes
+from pyomo_ulo.routes.boxes.translation import Terrain, check_dimension
+
+#: An equality with a smaller pivot nearly repeats others, and stays as two inequalities.
+_LEAST_PIVOT = 1e-5
+#: From this ratio of the largest curvature to the least, turning the axes pays.
+_SLANTED = 30.0
+#: A direction on which the terms do not depend gets this curvature.
+_FLATTEST = 1e-10
+#: A box is widened by this share along turned axes, for the error of their inverse.
+_TURNING_SLACK = 1e-6
+#: The most that a square is scaled down to allow for the rounding of its offset.
+_MOST_SHRINKAGE = 1e-8
+
+
+class Chart:
+    """The user's variables are ``matrix @ z``, for the chart's own homogeneous z."""
+
+    def __init__(self, terrain: Terrain, origin: Floats, *, turn: bool) -> None:
+        self._terrain = terrain
+        count = len(origin) - 1
+        self._rounding = (count + 2) * EPSILON
+        equalities = terrain.equalities
+        solved, self._basic = _pivots(equalities[:, :-1])
+        self._solved, self._unsolved = equalities[solved], np.delete(equalities, solved, axis=0)
+        self._inverse = np.linalg.inv(self._solved[:, self._basic])
+        self._free = np.setdiff1d(np.arange(count), self._basic)
+        check_dimension(len(self._free))
+
+        self.matrix = np.column_stack([np.eye(count + 1)[:, self._free], origin])
+        self.matrix[self._basic] -= self._inverse @ (self._solved @ self.matrix)
+        self._axes = _axes(terrain.objective, self.matrix[:, :-1], turn)
+        self.matrix[:, :-1] = self.matrix[:, :-1] @ self._axes
+        self._turned = np.count_nonzero(self._axes, axis=1) > 1
+
+    @property
+    def origin(self) -> Floats:
+        return self.matrix[:, -1]
+
+    def box(self) -> Boxes:
+        """Return the box around the variables' bounds, in the chart. It may be infinite."""
+        terrain, free, back = self._terrain, self._free, np.linalg.inv(self._axes)
+        back[np.abs(self._axes.T) == 0] = 0
+        ends = np.array([terrain.lower[free], terrain.upper[free]]) - self.origin[free]
+        with np.errstate(invalid="ignore"):
+            terms = np.where(back == 0, 0, back * ends[:, None, :])
+        lower, upper = terms.min(0), terms.max(0)
+        slack = np.where(self._turned, _TURNING_SLACK, 2 * EPSILON)
+        lower = lower.sum(1) - slack * np.abs(lower).sum(1)
+        upper = upper.sum(1) + slack * np.abs(upper).sum(1)
+        return Boxes(np.append(lower, 1)[None], np.append(upper, 1)[None])
+
+    def terrain(self, box: Boxes) -> Terrain:
+        """Return a relaxation of the terrain on a box, which is exact but for rounding."""
+        terrain, drift = self._terrain, self._drift(box)
+        implicit = np.append(self._basic, self._free[self._turned])
+        unit = np.eye(len(drift))
+        limits = [
+            sign * (unit[k] - side[k] * unit[-1])
+            for sign, side in ((-1, terrain.lower), (1, terrain.upper))
+            for k in implicit
+            if np.isfinite(side[k])
+        ]
+        rows = np.vstack([terrain.inequalities, self._unsolved, -self._unsolved, *limits])
+        moved = self._below(rows, drift)
+        excess = None if terrain.excess is None else self._moved(terrain.excess, drift)
+        objective = self._moved(terrain.objective, drift)
+        return Terrain(objective, box.lower[0], box.upper[0], moved, moved[:0], excess)
+
+    def rows(self, rows: Floats, box: Boxes) -> Floats:
+        """Return further inequalities in the chart."""
+        return self._below(rows, self._drift(box))
+
+    def _drift(self, box: Boxes) -> Floats:
+        """Bound how far, in effect, rounding moves each variable anywhere in the box."""
+        reach = np.where(np.isfinite(box.reach[0]), box.reach[0], 0)
+        if not (self._basic.size or self._turned.any()):
+            reach[:-1] = 0  # the axes are only scaled, by powers of two
+        drift = self._rounding * (np.abs(self.matrix) @ reach)
+        missed = np.abs(self._solved @ self.matrix) @ reach + np.abs(self._solved) @ drift
+        drift[self._basic] += 2 * np.abs(self._inverse) @ missed
+        return drift
+
+    def _below(self, linear: Floats, drift: Floats) -> Floats:
+        moved = linear @ self.matrix
+        moved[:, -1] -= np.abs(linear) @ drift
+        return moved
+
+    def _moved(self, landscape: Landscape, drift: Floats) -> Landscape:
+        # A norm has no constant of its own, so whoever links to it gives up its doubt.
+        doubts, moved = np.zeros(len(landscape.root_weights)), []
+        for layer, place in zip(landscape.layers, landscape.places, strict=True):
+            members = layer.members
+            if layer.gate is Gate.NORM:
+                doubts[place] = members.add_up(members.squares_size @ drift)
+                linear, squares = members.linear @ self.matrix, members.squares @ self.matrix
+                moved.append(replace(members, linear=linear, squares=squares))
+            else:
+                moved.append(self._lowered(members, drift, doubts))
+        return landscape.with_members([*moved, self._lowered(landscape.root, drift, doubts)])
+
+    def _lowered(self, members: MemberTable, drift: Floats, doubts: Floats) -> MemberTable:
+        """For any s between 0 and 1, ``(r + error)**2 >= (1 - s) * r**2 - error**2 / s``."""
+        linear, squares = self._below(members.linear, drift), members.squares @ self.matrix
+        linear[:, -1] -= members.links @ doubts
+        if len(squares):
+            error, residual = members.squares_size @ drift, np.abs(squares[:, -1])
+            shrinkage = np.minimum(error / (residual + TINY), _MOST_SHRINKAGE)
+            squares *= np.sqrt(1 - shrinkage)[:, None]
+            linear[:, -1] -= members.add_up(error**2 / (shrinkage + TINY))
+        return replace(members, linear=linear, squares=squares)
+
+
+def _pivots(equalities: Floats) -> tuple[Indices, Indices]:
+    """Return independent equalities, and as many variables to solve them for."""
+    if not equalities.any():
+        return np.zeros(0, int), np.zeros(0, int)
+    unit = equalities / (np.abs(equalities).max(1, keepdims=True) + TINY)
+    triangle, rows = linalg.qr(unit.T, mode="r", pivoting=True)
+    rows = rows[: np.count_nonzero(np.abs(triangle.diagonal()) > _LEAST_PIVOT)]
+    return rows, linalg.qr(unit[rows], mode="r", pivoting=True)[1][: len(rows)]
+
+
+def _axes(landscape: Landscape, basis: Floats, turn: bool) -> Floats:
+    """Return axes along each of which a unit step moves the terms about equally far."""
+
+    def gram(members: MemberTable) -> Floats:
+        rows = np.vstack([members.squares, members.linear]) @ basis
+        return rows.T @ rows
+
+    shared = gram(landscape.root)
+    total = sum((gram(layer.members) for layer in landscape.layers), 0 * shared)
+    curvature = np.where(total.diagonal() > 0, total.diagonal(), shared.diagonal())
+    length = np.sqrt(np.where(curvature > TINY, curvature, 1))
+    axes = np.diag(2.0 ** -np.round(np.log2(length)))
+    if turn and len(axes):
+        count, group = connected_components(total != 0, directed=False)
+        for members in (np.flatnonzero(group == k) for k in range(count)):
+            block, scale = np.ix_(members, members), length[members, None]
+            values, vectors = np.linalg.eigh(total[block] / scale / scale.T)
+            if values[-1] > _SLANTED * values[0]:
+                axes[block] = vectors / np.sqrt(np.maximum(values, _FLATTEST)) / scale
+    return axes

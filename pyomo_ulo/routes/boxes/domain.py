@@ -1,0 +1,90 @@
+"""The constraints, as far as they still matter in a region: they shrink boxes and give cuts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_ulo.arrays import Floats, Indices, Mask
+from pyomo_ulo.routes.boxes.landscape import Landscape
+from pyomo_ulo.routes.boxes.paraboloids import EPSILON, TINY, Boxes
+from pyomo_ulo.routes.boxes.survey import Survey
+
+#: A row that a point misses by this share of the row's range over the box gives no cut.
+_NEGLIGIBLE = 1e-7
+#: Rows are dropped once fewer than this share is needed; until then boxes share one domain.
+_WORTH_DROPPING = 0.7
+
+
+@dataclass(eq=False)
+class Domain:
+    """Where ``rows @ x <= 0`` and ``excess`` is not positive."""
+
+    rows: Floats
+    excess: Landscape | None
+    #: Rows that only pick one of several equivalent points. They need no multipliers.
+    ordering: Floats
+
+    @property
+    def size(self) -> int:
+        """The work that one box takes, in the units of ``Landscape.size``."""
+        return len(self.rows) + (0 if self.excess is None else self.excess.size)
+
+    def tightened(self, boxes: Boxes) -> tuple[Boxes, Mask]:
+        """Cut off what single rows exclude. Also return which boxes have anything left."""
+        rows, left = np.vstack([self.rows, self.ordering]), np.ones(len(boxes), bool)
+        if len(rows):
+            slack = np.abs(rows) @ boxes.padded_half(_rounding(rows)).T - rows @ boxes.centre.T
+            left = (slack >= 0).all(0)
+            lower, upper = boxes.lower.copy(), boxes.upper.copy()
+            for k, slopes in enumerate(rows.T[:-1]):
+                rising, falling = slopes > 0, slopes < 0
+                if rising.any():
+                    steps = (slack[rising] / slopes[rising, None]).min(0)
+                    np.minimum(upper[:, k], boxes.lower[:, k] + steps, out=upper[:, k])
+                if falling.any():
+                    steps = (slack[falling] / slopes[falling, None]).max(0)
+                    np.maximum(lower[:, k], boxes.upper[:, k] + steps, out=lower[:, k])
+            left &= (lower <= upper).all(1)
+            boxes = Boxes(np.minimum(lower, upper), upper)
+        if self.excess is not None:
+            left &= self.excess.total(boxes.centre, Survey(self.excess, boxes).node_lows) <= 0
+        return boxes, left
+
+    def within(self, boxes: Boxes) -> Domain:
+        """Drop the rows that hold throughout the boxes."""
+        highest = self.rows @ boxes.centre.T + np.abs(self.rows) @ boxes.half.T
+        needed = (highest > 0).any(1)
+        worth_it = np.count_nonzero(needed) < _WORTH_DROPPING * len(self.rows)
+        return replace(self, rows=self.rows[needed]) if worth_it else self
+
+    def violations(self, points: Floats) -> Floats:
+        worst = (self.rows @ points.T).max(0, initial=0)
+        return worst if self.excess is None else np.maximum(worst, self.excess.values(points))
+
+    def cuts(self, boxes: Boxes, points: Floats) -> tuple[Floats, Mask]:
+        """Return for each box the rows that its point misses most, and whether it misses any."""
+        count, width = points.shape
+        cuts: Floats = np.zeros((count, 0, width))
+        worst = np.zeros(count)
+        if len(self.rows):
+            depth = (points @ self.rows.T) / (boxes.half @ np.abs(self.rows).T + TINY)
+            cuts, worst = self.rows[_largest(depth, width)], depth.max(1)
+        if self.excess is not None:
+            rounding, below = self.excess.rounding, Survey(self.excess, boxes).minorants(points)
+            values, tangents = below.tangents(points)
+            worst = np.maximum(worst, values / ((np.abs(tangents) * boxes.half).sum(1) + TINY))
+            tangents[:, -1] = values - (tangents * points).sum(1) - below.doubts(boxes, rounding)
+            cuts = np.concatenate([cuts, tangents[:, None]], axis=1)
+        return cuts, worst > _NEGLIGIBLE
+
+
+def _rounding(rows: Floats) -> float:
+    return (rows.shape[1] + 4) * EPSILON
+
+
+def _largest(values: Floats, count: int) -> Indices:
+    """Return the places of the largest in each row, in any order."""
+    count = min(count, values.shape[1])
+    return np.argpartition(-values, count - 1, axis=1)[:, :count]

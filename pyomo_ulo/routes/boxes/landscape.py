@@ -1,0 +1,281 @@
+"""A function of few variables as layers of norms, maxima and minima over convex quadratics."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ulo.arrays import Floats, Indices
+from pyomo_ulo.problem.algebra import spans
+from pyomo_ulo.routes.boxes.paraboloids import EPSILON, TINY, Quadratics
+
+
+@dataclass(eq=False)
+class MemberTable:
+    """Member k is ``linear[k] @ x + |its rows of squares @ x|**2 + links[k] @ nodes``.
+
+    The first two terms are its *own* function. No link is negative, so a member rises with
+    every node. Results have a row for each member and a column for each point or box.
+    """
+
+    linear: Floats
+    squares: Floats
+    starts: Indices
+    links: sparse.csr_array
+
+    def __len__(self) -> int:
+        return len(self.linear)
+
+    def take(self, chosen: Indices) -> MemberTable:
+        starts = np.append(0, np.cumsum(np.diff(self.starts)[chosen]))
+        squares = self.squares[spans(self.starts, chosen)]
+        return MemberTable(self.linear[chosen], squares, starts, self.links[chosen])
+
+    def values(self, points: Floats) -> Floats:
+        """Return the values of the own functions."""
+        values = self.linear @ points.T
+        if len(self.squares):
+            values += self.add_up(np.square(self.squares @ points.T))
+        return values
+
+    def ranges(self, centres: Floats, halves: Floats) -> tuple[Floats, Floats]:
+        """Enclose the own functions on boxes, whose half-widths are padded for rounding."""
+        columns = slice(None if self._has_slopes else -1, None)
+        boxes = slice(None if self._has_slopes or not len(self.squares) else 1)
+        middle = self.linear[:, columns] @ centres[boxes, columns].T
+        spread = self._linear_size[:, columns] @ halves[boxes, columns].T
+        if not len(self.squares):
+            return middle - spread, middle + spread
+        distance, width = np.abs(self.squares @ centres.T), self.squares_size @ halves.T
+        near = distance - width
+        np.maximum(near, 0, out=near)
+        distance += width
+        low = self.add_up(np.square(near, out=near))
+        high = self.add_up(np.square(distance, out=distance))
+        low += middle - spread
+        high += middle + spread
+        return low, high
+
+    def weighted(self, weights: Floats) -> Quadratics:
+        """Return, for each column of weights, the weighted sum of the own functions."""
+        width = self.linear.shape[1]
+        first, second, table = self._table
+        sums = weights.T @ table
+        gram = np.zeros((len(sums), width, width))
+        gram[:, first, second] = gram[:, second, first] = sums[:, 2 * width :]
+        return Quadratics(gram, sums[:, :width], sums[:, width : 2 * width])
+
+    def add_up(self, rows: Floats) -> Floats:
+        """Sum, member by member, an array that runs beside ``squares``."""
+        return rows if self.has_one_square_each else self._adder @ rows
+
+    @cached_property
+    def owner(self) -> Indices:
+        """The member that each square belongs to."""
+        return np.repeat(np.arange(len(self)), np.diff(self.starts))
+
+    @cached_property
+    def has_one_square_each(self) -> bool:
+        return bool(np.all(np.diff(self.starts) == 1))
+
+    @cached_property
+    def squares_size(self) -> Floats:
+        return np.abs(self.squares)
+
+    @cached_property
+    def backlinks(self) -> sparse.csc_array:
+        return self.links.T
+
+    @cached_property
+    def _linear_size(self) -> Floats:
+        return np.abs(self.linear)
+
+    @cached_property
+    def _has_slopes(self) -> bool:
+        return bool(self.linear[:, :-1].any())
+
+    @cached_property
+    def _adder(self) -> sparse.csr_array:
+        count = len(self.squares)
+        return sparse.csr_array((np.ones(count), np.arange(count), self.starts), (len(self), count))
+
+    @cached_property
+    def _table(self) -> tuple[Indices, Indices, Floats]:
+        """The entries of the Gram matrices that can be nonzero, and all coefficients by member."""
+        first, second = np.nonzero(np.triu(self.squares_size.T @ self.squares_size))
+        products = self.add_up(self.squares[:, first] * self.squares[:, second])
+        return first, second, np.hstack([self.linear, self._linear_size, products])
+
+
+class Gate(enum.Enum):
+    #: The root of its one member's squares. With one square it is an absolute value.
+    NORM = enum.auto()
+    MAXIMUM = enum.auto()
+    MINIMUM = enum.auto()
+
+
+@dataclass(eq=False)
+class Layer:
+    """Nodes of one kind and arity. All first members come first, then all second ones."""
+
+    gate: Gate
+    arity: int
+    members: MemberTable
+
+    def __len__(self) -> int:
+        return len(self.members) // self.arity
+
+    @property
+    def has_convex_kinks(self) -> bool:
+        """Whether its nodes have kinks along whole surfaces that no one minorant follows."""
+        is_abs = self.gate is Gate.NORM and self.members.has_one_square_each
+        return is_abs or self.gate is Gate.MAXIMUM
+
+    def by_node(self, array: Floats) -> Floats:
+        """View an array that runs beside the members by option, node and box."""
+        return array.reshape(self.arity, len(self), -1)
+
+    def combine(self, values: Floats) -> Floats:
+        """Return the nodes' values, given the members'. Every gate rises with its members."""
+        if self.gate is Gate.NORM:
+            return np.sqrt(np.maximum(values, 0))
+        reduce = np.max if self.gate is Gate.MAXIMUM else np.min
+        return reduce(self.by_node(values), axis=0)
+
+    def members_of(self, nodes: Indices) -> Indices:
+        return (np.arange(self.arity)[:, None] * len(self) + nodes).ravel()
+
+
+@dataclass(eq=False)
+class Landscape:
+    """The root member plus ``folded``. A member links only to nodes of earlier layers.
+
+    No minimum lies below a maximum, so the members of a maximum are convex.
+    """
+
+    layers: list[Layer]
+    root: MemberTable
+    #: The terms that were decided throughout the region for which this landscape stands.
+    folded: Quadratics
+    #: The relative error of any sum of its terms.
+    rounding: float
+
+    @classmethod
+    def of(cls, layers: list[Layer], root: MemberTable) -> Landscape:
+        width = root.linear.shape[1]
+        count = sum(len(m) + len(m.squares) for m in [root, *(each.members for each in layers)])
+        return cls(layers, root, Quadratics.zero(1, width), (count + 4 * width + 16) * EPSILON)
+
+    @property
+    def width(self) -> int:
+        """The number of variables, plus one."""
+        return int(self.root.linear.shape[1])
+
+    @property
+    def all_members(self) -> list[MemberTable]:
+        return [*(layer.members for layer in self.layers), self.root]
+
+    @cached_property
+    def size(self) -> int:
+        """The numbers that one box takes: a measure of its work."""
+        return sum(len(layer.members) + len(layer.members.squares) for layer in self.layers)
+
+    @cached_property
+    def extent(self) -> float:
+        """The length of all residuals at the origin. In a chart it is the scale of the data."""
+        rows = np.vstack([part for m in self.all_members for part in (m.squares, m.linear)])
+        return max(1.0, float(np.linalg.norm(rows[rows[:, :-1].any(axis=1), -1])))
+
+    @cached_property
+    def places(self) -> list[slice]:
+        """Where the nodes of each layer lie among all nodes."""
+        ends = np.cumsum([0, *map(len, self.layers)]).tolist()
+        return [slice(*ends[k : k + 2]) for k in range(len(self.layers))]
+
+    @cached_property
+    def root_weights(self) -> Floats:
+        return self.root.links.toarray()[0]
+
+    @cached_property
+    def smooth(self) -> Quadratics:
+        """All but the nodes."""
+        return self.root.weighted(np.ones((1, 1))) + self.folded
+
+    @cached_property
+    def directions(self) -> list[Floats]:
+        """For each layer, how its members' variation is spread over the variables."""
+        nodes, found = np.zeros((len(self.root_weights), self.width)), []
+        for layer, place in zip(self.layers, self.places, strict=True):
+            members = layer.members
+            strength = np.abs(members.linear) + members.add_up(members.squares_size)
+            strength += members.links @ nodes
+            strength[:, -1] = 0
+            nodes[place] = layer.by_node(strength).max(0)
+            found.append(strength / (strength.sum(1, keepdims=True) + TINY))
+        return found
+
+    def with_members(self, members: list[MemberTable]) -> Landscape:
+        """Return the same layout with other coefficients, given like ``all_members``."""
+        layers = [replace(layer, members=m) for layer, m in zip(self.layers, members, strict=False)]
+        nothing = Quadratics.zero(1, members[-1].linear.shape[1])
+        return Landscape(layers, members[-1], nothing, self.rounding)
+
+    def upwards(self, own: list[Floats]) -> Floats:
+        """Add to the layers' own values, in place, those of their links. Return the nodes'."""
+        nodes = np.zeros((len(self.root_weights), own[0].shape[1] if own else 1))
+        for layer, place, values in zip(self.layers, self.places, own, strict=True):
+            if layer.members.links.nnz:
+                values += layer.members.links @ nodes
+            nodes[place] = layer.combine(values)
+        return nodes
+
+    def values(self, points: Floats) -> Floats:
+        return self.total(points, self.upwards([x.members.values(points) for x in self.layers]))
+
+    def total(self, points: Floats, nodes: Floats) -> Floats:
+        """Return the values at some points, given those of the nodes there."""
+        gram, linear = self.smooth.gram[0], self.smooth.linear[0]
+        return ((points @ gram + linear) * points).sum(1) + self.root_weights @ nodes
+
+    def restricted(self, winners: list[Indices]) -> Landscape:
+        """Fold in the summands that are decided, and drop what nothing links to any more.
+
+        ``winners`` holds for each node the option that always wins, or -1. The options of an
+        absolute value are its argument and the negative of that.
+        """
+        weights, folded = self.root_weights.copy(), self.smooth
+        linked = np.zeros(len(weights), bool)
+        kept: list[Layer] = []
+        for layer, place, winner in reversed(
+            [*zip(self.layers, self.places, winners, strict=True)]
+        ):
+            members, mine = layer.members, weights[place]
+            decided = np.flatnonzero((winner >= 0) & (mine > 0))
+            if layer.gate is Gate.NORM:
+                rows = members.squares[members.starts[decided]] * mine[decided, None]
+                slope = (1.0 - 2 * winner[decided]) @ rows
+                folded += Quadratics(0 * folded.gram, slope[None], np.abs(rows).sum(0)[None])
+            elif decided.size:
+                shares = np.zeros(len(members))
+                shares[winner[decided] * len(layer) + decided] = mine[decided]
+                folded += members.weighted(shares[:, None])
+                weights += members.backlinks @ shares
+            mine[decided] = 0
+            linked[place] |= mine > 0
+            if (nodes := np.flatnonzero(linked[place])).size:
+                kept.append(replace(layer, members=members.take(layer.members_of(nodes))))
+                linked[kept[-1].members.links.indices] = True
+        position, count = np.cumsum(linked) - 1, int(linked.sum())
+        for layer in kept:
+            links = layer.members.links
+            content = links.data, position[links.indices], links.indptr
+            layer.members.links = sparse.csr_array(content, (links.shape[0], count))
+        zeros = np.zeros((1, self.width))
+        root = MemberTable(
+            zeros, zeros[:0], np.zeros(2, int), sparse.csr_array(weights[None, linked])
+        )
+        return Landscape(kept[::-1], root, folded, self.rounding)

@@ -1,0 +1,78 @@
+"""Rewrite a landscape so that intervals enclose its members tightly, however they were written."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_ulo.arrays import Indices
+from pyomo_ulo.problem.algebra import spans
+from pyomo_ulo.routes.boxes.landscape import Gate, Landscape, MemberTable
+from pyomo_ulo.routes.boxes.paraboloids import Quadratics
+
+#: What a completed square leaves of a slope, relatively, when it is only rounding.
+_LEFTOVER = 1e-13
+#: A square is not completed if that takes a constant so many times those already there.
+_MOST_CANCELLATION = 1e6
+_MOST_SQUARES = 64
+#: A member that is raised by this much is never near the least.
+_OUT_OF_PLAY = 1e60
+
+
+def with_squares_completed(landscape: Landscape) -> Landscape:
+    """Turn ``x**2 - 2*p*x + p**2`` into ``(x - p)**2``, whose range an interval gives exactly."""
+    return landscape.with_members([_completed(members) for members in landscape.all_members])
+
+
+def with_minima_centred(landscape: Landscape) -> Landscape:
+    """Move the mean of affine members out of their minimum, as only differences decide it."""
+    nested = np.zeros(len(landscape.root_weights), bool)
+    for layer in landscape.layers:
+        nested[layer.members.links.indices] = True
+    layers, folded = list(landscape.layers), landscape.folded
+    for k, (layer, place) in enumerate(zip(landscape.layers, landscape.places, strict=True)):
+        members = layer.members
+        affine = (np.diff(members.starts) == 0) & (np.diff(members.links.indptr) == 0)
+        chosen = affine.reshape(layer.arity, -1).all(0) & ~nested[place]
+        if layer.gate is Gate.MINIMUM and chosen.any():
+            linear, weights = layer.by_node(members.linear), landscape.root_weights[place]
+            mean = linear.mean(0) * chosen[:, None]
+            centred = replace(members, linear=(linear - mean).reshape(members.linear.shape))
+            layers[k] = replace(layer, members=centred)
+            size = weights @ np.abs(mean)
+            folded += Quadratics(0 * folded.gram, (weights @ mean)[None], size[None])
+    return replace(landscape, layers=layers, folded=folded)
+
+
+def with_members_out_of_play(landscape: Landscape, repeated: dict[int, Indices]) -> Landscape:
+    """Raise the members that repeat another, since a tie would keep their minimum undecided."""
+    layers = list(landscape.layers)
+    for k, chosen in repeated.items():
+        linear = layers[k].members.linear.copy()
+        linear[chosen, -1] += _OUT_OF_PLAY
+        layers[k] = replace(layers[k], members=replace(layers[k].members, linear=linear))
+    return replace(landscape, layers=layers)
+
+
+def _completed(members: MemberTable) -> MemberTable:
+    sizes = np.diff(members.starts) * members.linear[:, :-1].any(axis=1)
+    if not sizes.any():
+        return members
+    linear, squares = members.linear.copy(), members.squares.copy()
+    for size in np.unique(sizes[(sizes > 0) & (sizes <= _MOST_SQUARES)]).tolist():
+        chosen = np.flatnonzero(sizes == size)
+        rows = spans(members.starts, chosen).reshape(-1, size)
+        factor, offset = squares[rows, :-1], squares[rows, -1]
+        slope, constant = linear[chosen, :-1], linear[chosen, -1]
+        shift = np.einsum("kij,ki->kj", np.linalg.pinv(factor), slope / 2)
+        scale = np.maximum(1, np.abs(constant) + np.square(offset).sum(1))
+        shift[np.square(shift).sum(1) > _MOST_CANCELLATION * scale] = 0
+        left = slope - 2 * np.einsum("kji,kj->ki", factor, shift)
+        taken = 2 * np.einsum("kji,kj->ki", np.abs(factor), np.abs(shift))
+        linear[chosen, :-1] = np.where(np.abs(left) > _LEFTOVER * taken, left, 0)
+        added = shift * (shift + 2 * offset)
+        doubt = 2 * _LEFTOVER * (np.abs(shift) * (np.abs(shift) + 2 * np.abs(offset))).sum(1)
+        linear[chosen, -1] -= added.sum(1) + doubt
+        squares[rows, -1] += shift
+    return replace(members, linear=linear, squares=squares)

@@ -1,0 +1,254 @@
+"""From a problem to landscapes in the user's own variables, with no epigraph columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ulo.arrays import Floats, Indices, Mask
+from pyomo_ulo.problem.algebra import Functions, spans
+from pyomo_ulo.problem.problem import Problem
+from pyomo_ulo.routes.boxes.embedding import Embedding, least_dimension
+from pyomo_ulo.routes.boxes.landscape import Gate, Landscape, Layer, MemberTable
+
+#: Every box holds a dense Hessian, and far fewer variables already end all hope of a proof.
+MOST_DIMENSIONS = 30
+#: All coefficients are held in dense form.
+_MOST_COLUMNS, _MOST_ENTRIES = 300, 200_000_000
+#: Up to this amplification, defined columns are accurate far beyond any gap.
+_MOST_GROWTH = 1e5
+
+
+class Declined(Exception):
+    """The search cannot take the problem. The text completes "it cannot, because ..."."""
+
+
+@dataclass(eq=False)
+class Terrain:
+    """Minimise ``objective`` over the box, where the rows hold and ``excess`` is not positive."""
+
+    objective: Landscape
+    lower: Floats
+    upper: Floats
+    #: ``inequalities @ x <= 0`` and ``equalities @ x == 0``.
+    inequalities: Floats
+    equalities: Floats
+    #: The largest violation of a convex row that is not linear, if there are any.
+    excess: Landscape | None
+
+    @property
+    def landscapes(self) -> list[Landscape]:
+        return [self.objective] if self.excess is None else [self.objective, self.excess]
+
+
+def check_form(problem: Problem) -> None:
+    """Decline what shows without any work."""
+    if problem.is_integer:
+        raise Declined("it has integer variables")
+    if problem.is_general:
+        raise Declined("it has a function that is not known to be convex")
+    if not problem.shared_domain or any(level.least for level in problem.levels):
+        raise Declined(
+            "it has an either-or of constraints, or a minimum inside a constraint or a maximum"
+        )
+    check_dimension(least_dimension(problem))
+
+
+def translate(problem: Problem) -> tuple[Terrain, Embedding, list[Indices]]:
+    """Return the terrain, its variables, and the parts that make each layer of minima."""
+    check_form(problem)
+    embedding = Embedding(problem)
+    if (count := len(embedding.free)) > _MOST_COLUMNS:
+        raise Declined(f"its equations tie {count} variables together, and do not define them")
+    if not embedding.growth <= _MOST_GROWTH:
+        raise Declined("its chain of equations may amplify rounding errors too much")
+    if count * (len(problem.rows) + len(problem.parts)) > _MOST_ENTRIES:
+        raise Declined("it has too many variables and rows to hold them in dense form")
+    terrain, parts = _Translator(problem, embedding).run()
+    return terrain, embedding, parts
+
+
+def check_dimension(count: int) -> None:
+    if count > MOST_DIMENSIONS:
+        raise Declined(f"it has {count} free variables, and the route takes {MOST_DIMENSIONS}")
+
+
+class _Translator:
+    """Until the end, a link is to a *name*: an epigraph's column, or a number past the columns."""
+
+    def __init__(self, problem: Problem, embedding: Embedding) -> None:
+        self._problem, self._embedding, self._free = problem, embedding, embedding.free
+        count = len(problem.lower)
+        self._is_epigraph = np.zeros(count, bool)
+        for level in problem.levels:
+            self._is_epigraph[level.columns] = True
+        self._next_name = count + len(problem.choices)
+        self._name_count = self._next_name + len(problem.rows) + 1
+        self._layers: list[tuple[Layer, Indices]] = []
+
+    def run(self) -> tuple[Terrain, list[Indices]]:
+        problem = self._problem
+        if np.isfinite([problem.lower, problem.upper])[:, self._is_epigraph].any():
+            raise Declined("one of its maxima has bounds of its own")
+        for level in problem.levels:
+            self._add_epigraphs(level.rows.functions, level.rows.upper, level.starts, level.columns)
+        convex_layers = list(self._layers)
+        root, parts = self._add_choices()
+        objective = self._linked(root)
+        self._layers = convex_layers
+        lower, upper = (np.append(side[self._free], 1) for side in (problem.lower, problem.upper))
+        return Terrain(objective, lower, upper, *self._constraints()), parts
+
+    def _add_epigraphs(
+        self, functions: Functions, upper: Floats, starts: Indices, columns: Indices
+    ) -> None:
+        """Row by row, ``branch - column <= upper``."""
+        node: Indices = np.repeat(np.arange(len(columns)), np.diff(starts, append=len(upper)))
+        members = self._members(functions, -upper, columns[node])
+        members, is_norm, node = _with_abs_restored(members, functions.is_norm, node)
+        sizes = np.bincount(node)
+        bare = is_norm & (np.diff(members.links.indptr) == 0) & ~members.linear.any(axis=1)
+        alone = bare & (sizes[node] == 1)
+        self._add_norms(members.take(np.flatnonzero(alone)), columns[node[alone]])
+        members = self._with_norms_linked(members.take(np.flatnonzero(~alone)), is_norm[~alone])
+        others = np.unique(node[~alone])
+        self._add_gates(Gate.MAXIMUM, members, sizes[others], columns[others])
+
+    def _add_choices(self) -> tuple[MemberTable, list[Indices]]:
+        problem, tree = self._problem, self._problem.choices
+        count = len(problem.lower)
+        members = self._members(problem.parts, problem.constants)
+        held = np.ones(len(tree.held)), count + tree.held, tree.held_starts
+        members.links = members.links + sparse.csr_array(held, members.links.shape)
+        parts = []
+        for tier in tree.tiers:
+            options, sizes = spans(tree.option_starts, tier), np.diff(tree.option_starts)[tier]
+            orders = self._add_gates(Gate.MINIMUM, members.take(options), sizes, count + tier)
+            parts += [options[order] for order in orders]
+        return members.take(np.arange(1)), parts
+
+    def _constraints(self) -> tuple[Floats, Floats, Landscape | None]:
+        rows = self._problem.rows.take(np.arange(self._problem.own_start[0]))
+        # An epigraph's own rows are those that its column relaxes.
+        defining = (rows.functions.matrix[:, np.flatnonzero(self._is_epigraph)] < 0).sum(axis=1) > 0
+        expected = sum(len(level.rows) for level in self._problem.levels) - len(self._problem.own)
+        if np.count_nonzero(defining) != expected:
+            raise Declined("a constraint bounds one of its maxima from below")
+        defining[self._embedding.equations] = True
+        rows = rows.take(np.flatnonzero(~defining))
+        members = self._members(rows.functions, np.zeros(len(rows)))
+        curved = (np.diff(members.starts) > 0) | (np.diff(members.links.indptr) > 0)
+        if np.isfinite(rows.lower[curved]).any():
+            raise Declined("a constraint bounds a convex function from below")
+
+        def less(side: Floats, chosen: Mask) -> Floats:
+            linear = members.linear[chosen]
+            linear[:, -1] -= side[chosen]
+            return linear
+
+        equal = rows.lower == rows.upper
+        above = less(rows.upper, ~curved & ~equal & np.isfinite(rows.upper))
+        below = less(rows.lower, ~equal & np.isfinite(rows.lower))
+        curved &= np.isfinite(rows.upper)
+        excess = None
+        if curved.any():
+            chosen = replace(members.take(np.flatnonzero(curved)), linear=less(rows.upper, curved))
+            excess = self._largest(self._with_norms_linked(chosen, rows.functions.is_norm[curved]))
+        return np.vstack([above, -below, self._embedding.limits()]), less(rows.upper, equal), excess
+
+    def _largest(self, members: MemberTable) -> Landscape:
+        name = self._new_names(1)
+        self._add_gates(Gate.MAXIMUM, members, np.array([len(members)]), name)
+        zeros = np.zeros((1, len(self._free) + 1))
+        link = sparse.csr_array(([1.0], name, [0, 1]), (1, self._name_count))
+        whole = self._linked(MemberTable(zeros, zeros[:0], np.zeros(2, int), link))
+        return whole.restricted([np.full(len(layer), -1) for layer in whole.layers])
+
+    def _members(
+        self, functions: Functions, constants: Floats, defined: Indices | None = None
+    ) -> MemberTable:
+        """``defined`` is the epigraph column that each function has with the factor -1."""
+        if self._is_epigraph[functions.factor.indices].any():
+            raise Declined("one of its squares holds a maximum")
+        epigraphs = np.flatnonzero(self._is_epigraph)
+        found = sparse.coo_array(functions.matrix[:, epigraphs])
+        names, kept = epigraphs[found.col], found.data != 0
+        if defined is not None:
+            own = names == defined[found.row]
+            kept &= ~(own & (found.data == -1))
+        if np.any(found.data[kept] < 0):
+            raise Declined("one of its maxima is pushed upwards")
+        content = found.data[kept], (found.row[kept], names[kept])
+        links = sparse.csr_array(content, (len(functions), self._name_count))
+        linear = self._dense(functions.matrix, constants)
+        return MemberTable(
+            linear, self._dense(functions.factor, functions.offset), functions.starts, links
+        )
+
+    def _dense(self, matrix: Floats | sparse.csr_array, constants: Floats) -> Floats:
+        linear = matrix @ self._embedding.matrix
+        linear[:, -1] += constants
+        return linear
+
+    def _with_norms_linked(self, members: MemberTable, is_norm: Mask) -> MemberTable:
+        """Give the squares that are under a root to nodes of their own."""
+        chosen = np.flatnonzero(is_norm)
+        names = self._new_names(len(chosen))
+        self._add_norms(members.take(chosen), names)
+        links = sparse.csr_array((np.ones(len(chosen)), (chosen, names)), members.links.shape)
+        starts = np.append(0, np.cumsum(np.diff(members.starts) * ~is_norm))
+        squares = members.squares[~is_norm[members.owner]]
+        return MemberTable(members.linear, squares, starts, members.links + links)
+
+    def _add_norms(self, members: MemberTable, names: Indices) -> None:
+        """Absolute values are simpler than other norms, and get a layer of their own."""
+        bare = replace(
+            members, linear=0 * members.linear, links=sparse.csr_array(members.links.shape)
+        )
+        is_abs = np.diff(members.starts) == 1
+        for chosen in (np.flatnonzero(is_abs), np.flatnonzero(~is_abs)):
+            if chosen.size:
+                self._layers.append((Layer(Gate.NORM, 1, bare.take(chosen)), names[chosen]))
+
+    def _add_gates(
+        self, gate: Gate, members: MemberTable, sizes: Indices, names: Indices
+    ) -> list[Indices]:
+        """Add a layer for each arity, and return the order of the members in each."""
+        starts, orders = np.cumsum(sizes) - sizes, []
+        for arity in np.unique(sizes).tolist():
+            orders.append((np.arange(arity)[:, None] + starts[sizes == arity]).ravel())
+            layer = Layer(gate, arity, members.take(orders[-1]))
+            self._layers.append((layer, names[sizes == arity]))
+        return orders
+
+    def _new_names(self, count: int) -> Indices:
+        self._next_name += count
+        return np.arange(self._next_name - count, self._next_name)
+
+    def _linked(self, root: MemberTable) -> Landscape:
+        """Return the landscape of the layers so far, its links turned from names to nodes."""
+        names = np.concatenate([np.zeros(0, int), *(names for _, names in self._layers)])
+
+        def relinked(members: MemberTable) -> MemberTable:
+            return replace(members, links=members.links[:, names])
+
+        layers = [replace(layer, members=relinked(layer.members)) for layer, _ in self._layers]
+        return Landscape.of(layers, relinked(root))
+
+
+def _with_abs_restored(
+    members: MemberTable, is_norm: Mask, node: Indices
+) -> tuple[MemberTable, Mask, Indices]:
+    """Merge neighbouring branches r and -r of a maximum into the norm of r."""
+    sizes = np.diff(members.starts)
+    affine = (sizes == 0) & (np.diff(members.links.indptr) == 0)
+    opposite = np.all(members.linear[:-1] == -members.linear[1:], axis=1)
+    first = np.append(opposite & affine[:-1] & affine[1:] & (node[:-1] == node[1:]), False)
+    first &= ~np.roll(first, 1)
+    squares = np.insert(members.squares, members.starts[:-1][first], members.linear[first], axis=0)
+    starts = np.append(0, np.cumsum(sizes + first))
+    merged = MemberTable(members.linear * ~first[:, None], squares, starts, members.links)
+    kept = np.flatnonzero(~np.roll(first, 1))
+    return merged.take(kept), (is_norm | first)[kept], node[kept]

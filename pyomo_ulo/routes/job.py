@@ -1,0 +1,86 @@
+"""What a route is given, and what it hands back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar, cast
+
+from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
+from pyomo_ulo.budget import Budget
+from pyomo_ulo.problem.problem import Problem
+from pyomo_ulo.reading.compiler import Compiled
+from pyomo_ulo.routes.selection import Selection
+from pyomo_ulo.search.run import Run, Settings, Termination
+from pyomo_ulo.threads import Threads
+
+T = TypeVar("T")
+
+
+@dataclass(eq=False)
+class Job:
+    compiled: Compiled
+    #: The subsolver for the pieces of ``problem``.
+    selection: Selection
+    config: Any
+    settings: Settings
+    budget: Budget
+    threads: Threads
+    #: Keeps the log and the history, and calls the user's callback.
+    observer: Callable[[Run[Any]], bool]
+    #: What an earlier search of this model left, for ``warmstart``.
+    memory: Any = None
+    _derived: dict[str, Any] = field(default_factory=dict, init=False)
+
+    @property
+    def problem(self) -> Problem:
+        return self.compiled.problem
+
+    def oracle(self, problem: Problem) -> Any:
+        """Return the oracle of a problem derived from ours, or None if no subsolver takes it."""
+        selection = self.selection.for_problem(problem)
+        return None if selection is None else selection.oracle(problem, self.budget)
+
+    def once(self, name: str, derive: Callable[[Problem], T]) -> T:
+        """Return what is derived from the problem, so that choosing a route and taking it share
+        the work."""
+        if name not in self._derived:
+            self._derived[name] = derive(self.problem)
+        return cast(T, self._derived[name])
+
+    def names(self, columns: Indices, most: int) -> str:
+        """Return the first variables of some columns for a message, and how many are left."""
+        shown = ", ".join(f"'{self.compiled.variables[k].name}'" for k in columns[:most])
+        return shown + (f" and {len(columns) - most} more" if len(columns) > most else "")
+
+    def new_run(self, oracle: Any) -> Run[Any]:
+        """A route that lists no pieces gives an oracle of one, the whole objective."""
+        return Run(oracle, self.settings, self.budget, self.observer)
+
+
+@dataclass(eq=False)
+class RouteResult:
+    """How a route ended, in the columns, parts and rows of the job's problem."""
+
+    run: Run[Any]
+    termination: Termination
+    #: The best feasible point; only its shared columns are read.
+    point: Floats | None
+    #: The parts of the best piece, the root left out.
+    parts: Indices | None
+    working_rows: Indices = field(default_factory=lambda: NO_ROWS)
+    #: Whether the run's pieces are the problem's. If not, its one bound holds for them all.
+    by_piece: bool = False
+    #: Why nothing more was proven, where the termination alone does not say.
+    message: str = ""
+    #: The route that ended the run, if it was handed on.
+    method: str = ""
+
+
+class Route(Protocol):
+    """A module of this package."""
+
+    def obstacle(self, job: Job) -> str | None:
+        """Return why the route cannot take the job, as a sentence, or None if it can."""
+
+    def run(self, job: Job) -> RouteResult: ...

@@ -1,0 +1,117 @@
+"""From a problem, whose choices may be between terms of the objective, to a program."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_ulo.arrays import NO_ROWS, Indices, Mask
+from pyomo_ulo.problem.algebra import spans
+from pyomo_ulo.problem.assembly import (
+    at_most,
+    from_entries,
+    one_sided,
+    stacked_rows,
+    with_terms,
+)
+from pyomo_ulo.problem.choices import ChoiceTree
+from pyomo_ulo.problem.problem import Level, Problem
+from pyomo_ulo.problem.rows import Rows
+from pyomo_ulo.routes.mixed_integer.program import UNHELD, Program
+
+
+def as_program(problem: Problem) -> Program:
+    tree, first = problem.choices, problem.own_start[0]
+    own_part, own_choice = problem.own_part, tree.choice_of[problem.own_part]
+    sides, defining = np.zeros(len(problem.rows), np.int64), np.zeros(len(problem.rows), bool)
+    sides[list(problem.sides)] = list(problem.sides.values())
+    value_column = np.full(len(tree), -1)
+    for level in problem.levels:
+        defining[level.places] = True
+        if level.least:
+            value_column[own_choice[level.places[level.starts] - first]] = level.columns
+    # An epigraph can always be met, so its rows need no condition.
+    always = defining[first:].copy()
+    for level in problem.levels:
+        if level.least:
+            always[level.places - first] = False
+
+    between_rows = np.zeros(len(tree), bool)
+    between_rows[own_choice[~defining[first:]]] = True
+    holder = np.repeat(np.arange(tree.part_count), np.diff(tree.held_starts))
+    for _ in tree.tiers[1:] if between_rows.any() else ():
+        between_rows[tree.choice_of[holder[between_rows[tree.held] & (holder > 0)]]] = True
+    valued = ~between_rows & (value_column < 0)
+    always |= valued[own_choice]
+    width = len(problem.lower) + int(valued.sum())
+    value_column[valued] = np.arange(len(problem.lower), width)
+
+    # Some member of a minimum can always be chosen, so a minimum needs no parent either.
+    parent = np.full(len(tree), UNHELD)
+    parent[tree.held] = holder
+    parent[(parent > 0) & (~between_rows | (np.bincount(tree.held, minlength=len(tree)) > 1))] = 0
+    reached = _reached(tree)
+    parent[~reached] = UNHELD
+
+    # A part's value is its own terms and the columns of the minima that it holds.
+    counted = valued[tree.held]
+    members = spans(tree.option_starts, np.flatnonzero(valued))
+    terms = from_entries(
+        np.append(holder[counted], members),
+        value_column[np.append(tree.held[counted], tree.choice_of[members])],
+        np.repeat([1.0, -1.0], [counted.sum(), len(members)]),
+        (tree.part_count, width),
+    )
+    values = at_most(with_terms(problem.parts, terms), -problem.constants)
+
+    kept = np.flatnonzero(~always)
+    own, origin = one_sided(problem.own.take(kept))
+    option = np.append(own_part[kept[origin]], members)
+    order = np.argsort(option, kind="stable")
+    shared = np.append(np.arange(problem.lazy_count, first), first + np.flatnonzero(always))
+    places = np.append(np.arange(problem.lazy_count), shared)
+    places = np.append(places, np.append(first + kept[origin], np.full(len(members), -1))[order])
+    indicator = np.full(tree.part_count, -1)
+    indicator[list(problem.indicators)] = list(problem.indicators.values())
+    spare = 0, width - len(problem.lower)
+    return Program(
+        np.pad(problem.lower, spare, constant_values=-np.inf),
+        np.pad(problem.upper, spare, constant_values=np.inf),
+        np.pad(problem.integer, spare),
+        values.functions.take(np.arange(1)),
+        float(problem.constants[0]),
+        problem.rows.take(np.arange(problem.lazy_count)),
+        problem.rows.take(shared).renumbered(None, width),
+        stacked_rows([own, values.take(members)], width).take(order),
+        option[order],
+        tree,
+        parent,
+        value_column,
+        indicator,
+        [replace(level, rows=level.rows.renumbered(None, width)) for level in problem.levels]
+        + _value_levels(tree, values, np.where(valued, value_column, -1)),
+        np.append(sides, 0)[places],
+        np.append(defining, True)[places],
+        problem.rows.column_units,
+    )
+
+
+def _reached(tree: ChoiceTree) -> Mask:
+    """Return the choices that some piece makes."""
+    reached = np.zeros(len(tree), bool)
+    reached[tree.held_by(0)] = True
+    for tier in reversed(tree.tiers[1:]):
+        options = spans(tree.option_starts, tier[reached[tier]])
+        reached[tree.held[spans(tree.held_starts, options)]] = True
+    return reached
+
+
+def _value_levels(tree: ChoiceTree, values: Rows, value_column: Indices) -> list[Level]:
+    levels = []
+    for tier in tree.tiers:
+        if (tier := tier[value_column[tier] >= 0]).size:
+            sizes = np.diff(tree.option_starts)[tier]
+            rows = values.take(spans(tree.option_starts, tier))
+            levels.append(Level(rows, np.cumsum(sizes) - sizes, value_column[tier], NO_ROWS, True))
+    return levels

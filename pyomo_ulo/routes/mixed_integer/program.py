@@ -1,0 +1,229 @@
+"""A problem in which every choice is between sets of rows, and the objective is one function.
+
+A minimum in the objective gets a column of its own that must lie above one member. Pyomo would
+call the result a generalised disjunctive program.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ulo.arrays import Floats, Indices, Mask
+from pyomo_ulo.problem.algebra import Functions, spans
+from pyomo_ulo.problem.assembly import (
+    at_most,
+    combined,
+    from_entries,
+    linear_functions,
+    one_sided,
+    stacked_rows,
+)
+from pyomo_ulo.problem.choices import ChoiceTree
+from pyomo_ulo.problem.matrices import rescaled
+from pyomo_ulo.problem.presolve.intervals import entry_rows
+from pyomo_ulo.problem.problem import Level
+from pyomo_ulo.problem.rows import Rows, Units, extremes
+
+#: The parent of a choice that need not be made at all.
+UNHELD = -1
+#: A new column keeps the unit 1 unless its size is this many powers of two from that.
+_ORDINARY_BITS = 10
+
+
+@dataclass(eq=False)
+class Program:
+    """Its first columns, its options and its choices are numbered as those of the problem."""
+
+    lower: Floats
+    upper: Floats
+    integer: Mask
+    objective: Functions
+    constant: float
+    lazy: Rows
+    basic: Rows
+    #: Rows with an upper bound only, each of which holds if its option is chosen; by option.
+    conditions: Rows
+    option: Indices
+    tree: ChoiceTree
+    #: The option under which each choice is made: 0 if it always is, or ``UNHELD``.
+    parent: Indices
+    #: For a choice between the members of a minimum, the column that lies above it; else -1.
+    value_column: Indices
+    #: For each option, a binary column that is 1 exactly when it is chosen, or -1.
+    indicator: Indices
+    #: The definitions of the columns that stand for minima and maxima, innermost first.
+    levels: list[Level]
+    #: ``Problem.sides`` for the lazy rows, the basic rows and the conditions, end to end.
+    sides: Indices
+    #: Which of those rows define a column.
+    defining: Mask
+    #: The units of the problem's columns.
+    given_units: Units
+
+    @property
+    def width(self) -> int:
+        return len(self.lower)
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """The linear terms of the conditions."""
+        return self.conditions.functions.linear
+
+    @cached_property
+    def entry_row(self) -> Indices:
+        return entry_rows(self.matrix)
+
+    @cached_property
+    def choice(self) -> Indices:
+        """The choice that each condition belongs to."""
+        return self.tree.choice_of[self.option]
+
+    @cached_property
+    def marks_indicator(self) -> Mask:
+        """The conditions that only set their option's indicator to 1."""
+        matrix, marks = self.matrix, np.zeros(len(self.conditions), bool)
+        alone = np.flatnonzero((np.diff(matrix.indptr) == 1) & ~self.conditions.functions.curved)
+        entry = matrix.indptr[alone]
+        marks[alone] = (matrix.indices[entry] == self.indicator[self.option[alone]]) & (
+            (matrix.data[entry] < 0) & (matrix.data[entry] == self.conditions.upper[alone])
+        )
+        return marks
+
+    @cached_property
+    def condition_starts(self) -> Indices:
+        return np.searchsorted(self.option, np.arange(self.tree.part_count + 1))
+
+    @cached_property
+    def cells(self) -> Cells:
+        keys = self.option[self.entry_row] * self.width + self.matrix.indices
+        keys, of_entry = np.unique(keys, return_inverse=True)
+        return Cells(keys, keys // self.width, keys % self.width, of_entry)
+
+    @cached_property
+    def shared(self) -> Rows:
+        """The lazy and the basic rows, each side for itself."""
+        return one_sided(stacked_rows([self.lazy, self.basic], self.width))[0]
+
+    @cached_property
+    def defined(self) -> Mask:
+        """The columns that stand for a minimum or a maximum."""
+        defined = np.zeros(self.width, bool)
+        for level in self.levels:
+            defined[level.columns] = True
+        return defined
+
+    @cached_property
+    def units(self) -> Units:
+        """A new column is as large as the terms of its members.
+
+        Units are not estimated afresh, as derived bounds and Ms say little about the solution.
+        """
+        given = self.given_units
+        size = np.pad(given.size, (0, self.width - len(given.size)))
+        for level in self.levels:
+            if level.columns[0] >= len(given.size):
+                terms = extremes(level.rows.functions.matrix, size)[1]
+                largest = np.maximum.reduceat(terms, level.starts)
+                bits = np.round(np.log2(np.where(largest > 0, largest, 1)))
+                size[level.columns] = np.exp2(np.where(np.abs(bits) < _ORDINARY_BITS, 0, bits))
+        return Units(size, self.integer, np.append(given.sample, size[len(given.size) :]))
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """Each condition's limit or its largest term, in those units."""
+        conditions = replace(self.conditions, units=self.units)
+        return np.maximum(conditions.magnitude, extremes(self.matrix, self.units.size)[1])
+
+    @cached_property
+    def blends(self) -> list[tuple[Indices, Rows]]:
+        """For each level, its columns with two linear members that slope against each other, and
+        a weighted mean of those. A maximum lies above any mean, which shows that abs is not
+        negative, and a minimum below it."""
+        return [_blends(level) for level in self.levels]
+
+    def columns_of(self, choices: Mask) -> Mask:
+        """Return the columns in the conditions of some choices."""
+        return columns_in(self.conditions.functions.take(np.flatnonzero(choices[self.choice])))
+
+    def roots_of(self, choices: Mask) -> Mask:
+        """Return the columns of the user's on which the conditions of some choices depend."""
+        used = self.columns_of(choices)
+        for level in reversed(self.levels):
+            rows = spans(
+                np.append(level.starts, len(level.rows)), np.flatnonzero(used[level.columns])
+            )
+            used |= columns_in(level.rows.functions.take(rows))
+        return used & ~self.defined
+
+    def complete(self, point: Floats) -> Floats:
+        """Return the point with every defined column at its function's value."""
+        full = np.zeros(self.width)
+        full[: len(point)] = point[: self.width]
+        for level in self.levels:
+            level.fill(full)
+        return full
+
+    def shortfalls(self, point: Floats) -> Floats:
+        """Return how far a point is from meeting each option, with the choices inside it.
+
+        For the members of a minimum it is negative where the column lies above them.
+        """
+        excess = self.conditions.excess(point)
+        excess[np.isnan(excess)] = np.inf
+        is_member = self.value_column[self.choice] >= 0
+        distance = np.where(is_member, excess, np.maximum(excess, 0) / self.conditions.length)
+        worst = np.zeros(self.tree.part_count)
+        worst[self.option] = -np.inf
+        np.maximum.at(worst, self.option, distance)
+        for tier in self.tree.tiers[:-1]:
+            if (inner := tier[self.parent[tier] > 0]).size:
+                np.maximum.at(worst, self.parent[inner], self.per_choice(np.minimum, worst)[inner])
+        return worst
+
+    def picks(self, point: Floats) -> Indices:
+        """Return each choice's option that a point meets best."""
+        return self.tree.least_options(self.shortfalls(self.complete(point)))
+
+    def per_choice(self, reduce: np.ufunc, by_option: np.ndarray) -> np.ndarray:
+        return reduce.reduceat(by_option, self.tree.option_starts[:-1])
+
+
+@dataclass(eq=False)
+class Cells:
+    """The pairs of an option and a column that occurs in its conditions, in the order of
+    ``keys = option * width + column``."""
+
+    keys: Indices
+    option: Indices
+    column: Indices
+    #: The cell of each entry of the conditions' matrix.
+    of_entry: Indices
+
+
+def columns_in(functions: Functions) -> Mask:
+    used = np.zeros(functions.width, bool)
+    used[functions.linear.indices] = used[functions.factor.indices] = True
+    for tape in functions.tapes.values():
+        used[list(tape.columns.values())] = True
+    return used
+
+
+def _blends(level: Level) -> tuple[Indices, Rows]:
+    functions, sizes = level.rows.functions, np.diff(np.append(level.starts, len(level.rows)))
+    pairs = np.flatnonzero((sizes == 2) & ~np.logical_or.reduceat(functions.curved, level.starts))
+    rows, places = level.starts[pairs], np.arange(len(pairs))
+    own = from_entries(
+        places, level.columns[pairs], np.ones(len(pairs)), (len(pairs), functions.width)
+    )
+    first, second = (functions.take(rows + k).linear + own for k in (0, 1))
+    opposed = np.flatnonzero(first.multiply(second).sum(1) < 0)
+    first, second, rows = first[opposed], second[opposed], rows[opposed]
+    weights = np.array([abs(second).sum(1), abs(first).sum(1)])
+    weights /= weights.sum(0)
+    mean = combined(rescaled(first, weights[0]), rescaled(second, weights[1]))
+    limits = weights * level.rows.upper[[rows, rows + 1]]
+    return pairs[opposed], at_most(linear_functions(mean), limits.sum(0))

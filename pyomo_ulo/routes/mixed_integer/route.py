@@ -1,0 +1,114 @@
+"""The route ``mixed_integer``: state the choices with binaries, for a mixed-integer subsolver."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_ulo.arrays import Mask
+from pyomo_ulo.errors import StructureError
+from pyomo_ulo.oracle.whole import WholeObjective
+from pyomo_ulo.problem.assembly import plain_problem, stacked_rows
+from pyomo_ulo.routes.job import Job, RouteResult
+from pyomo_ulo.routes.mixed_integer.conversion import as_program
+from pyomo_ulo.routes.mixed_integer.directions import unneeded_choices
+from pyomo_ulo.routes.mixed_integer.driver import MixedIntegerSearch, NoFiniteM
+from pyomo_ulo.routes.mixed_integer.merging import merged
+from pyomo_ulo.routes.mixed_integer.program import UNHELD, Program
+from pyomo_ulo.routes.mixed_integer.stating import Stater
+from pyomo_ulo.search.run import Run, Termination
+
+#: How many variables a message names.
+_NAMED = 4
+
+
+def obstacle(job: Job) -> str | None:
+    name = job.selection.name
+    if not job.selection.proves:
+        return f"Subsolver '{name}' is local, and one mixed-integer model needs a global one."
+    program = _program(job)
+    if _takes(job, program, integer=True) or (
+        _takes(job, program, integer=False) and not needed_choices(job).any()
+    ):
+        return None
+    if job.selection.automatic:
+        return (
+            "With binaries for its choices the model is not linear, which needs SCIP. Install "
+            "pyomo_ulo[scip]."
+        )
+    return (
+        f"Subsolver '{name}' cannot solve the model with binaries for its choices. Use "
+        "subsolver='auto'."
+    )
+
+
+def needed_choices(job: Job) -> Mask:
+    """Return the choices that are left once kinks are merged, and those that are pushed the
+    convex way are set aside."""
+    return (_program(job).parent != UNHELD) & ~_unneeded(job)
+
+
+def run(job: Job, state: Run[Any] | None = None) -> RouteResult:
+    """``state`` is a run that another route began."""
+    problem, program = job.problem, _program(job)
+    may_state = _takes(job, program, integer=True)
+    stater = Stater(program, job.oracle, _unneeded(job), may_state=may_state)
+    search = MixedIntegerSearch(
+        problem,
+        stater,
+        job.oracle,
+        job.threads,
+        max_pieces=job.config.max_pieces,
+        start=None if job.memory is None else job.memory.point,
+    )
+    state = state or job.new_run(WholeObjective(problem))
+    try:
+        termination = state.execute(search)
+    except NoFiniteM as error:
+        raise StructureError(
+            "Nothing can be proven, as too many choices have no finite M. "
+            + _remedy(job, *error.args)
+        ) from None
+    parts = None if state.point is None else problem.best_piece(state.point)[1]
+    result = RouteResult(state, termination, state.point, parts, state.working_rows)
+    if termination is Termination.TIME_LIMIT and stater.unbounded is not None:
+        result.message = (
+            "The time limit was reached, with huge Ms or with choices that have no finite M. "
+            + _remedy(job, *stater.unbounded)
+        )
+    return result
+
+
+def _program(job: Job) -> Program:
+    return job.once(__name__, lambda problem: merged(as_program(problem)))
+
+
+def _unneeded(job: Job) -> Mask:
+    return job.once("unneeded", lambda _: unneeded_choices(_program(job), job.budget))
+
+
+def _takes(job: Job, program: Program, *, integer: bool) -> bool:
+    """Return whether a subsolver takes the class of problem that a reformulation is of."""
+    flags = np.ones(program.width, bool) if integer else program.integer
+    curved = (
+        rows.take(np.flatnonzero(rows.functions.curved))
+        for rows in (program.lazy, program.basic, program.conditions)
+    )
+    rows = stacked_rows(list(curved), program.width)
+    bounds = program.lower, program.upper, flags
+    sample = plain_problem(
+        bounds, program.objective, 0.0, rows, rows.take(np.arange(0)), program.units
+    )
+    return job.selection.for_problem(sample) is not None
+
+
+def _remedy(job: Job, choices: Mask, columns: Mask) -> str:
+    if not columns.any():
+        first = job.problem.choices.option_starts[np.argmax(choices)]
+        return (
+            f"A function in '{job.compiled.parts[first].source.name}' is undefined or has no bound "
+            "somewhere between its variables' bounds. Narrow those bounds."
+        )
+    names = job.names(np.flatnonzero(columns), _NAMED)
+    return f"Give lower and upper bounds to {names}, as narrow as you can."

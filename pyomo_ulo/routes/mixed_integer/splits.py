@@ -1,0 +1,44 @@
+"""Choose the choice to branch on."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_ulo.arrays import Floats, Mask
+from pyomo_ulo.routes.mixed_integer.program import Program
+from pyomo_ulo.routes.mixed_integer.reformulation import Reformulation
+from pyomo_ulo.routes.mixed_integer.tightening import Scope
+
+
+class Split:
+    """What a node's point, if it has one, says of the choices that are still open."""
+
+    def __init__(
+        self, program: Program, node: Reformulation, point: Floats | None, *, unbounded: bool
+    ) -> None:
+        self._program, self._node, self._has_point = program, node, point is not None
+        self._shortfalls = np.zeros(program.tree.part_count)
+        #: The choices that the point breaks; without a point, those that may be to blame.
+        self.broken: Mask = node.left_out if unbounded else node.stated | node.left_out
+        if point is not None:
+            self._shortfalls = np.where(node.scope.live, program.shortfalls(point), np.inf)
+            chosen = np.zeros(program.tree.part_count, bool)
+            chosen[program.tree.least_options(self._shortfalls)] = True
+            self.broken = self.broken & Scope.under(program, chosen) & (self._misses() > 0)
+
+    def children(self) -> list[Scope]:
+        """Return a scope for each option of the most broken choice, the nearest option last."""
+        program, scope, broken = self._program, self._node.scope, self.broken
+        # A minimum that is left out can be the reason why there is no bound at all.
+        urgency = 1 + self._misses() + (program.value_column >= 0) * (not self._has_point)
+        if np.any(broken & self._node.left_out):
+            broken = broken & self._node.left_out
+        choice, certain = int(np.argmax(np.where(broken, urgency, 0))), scope.certain(program)
+        while not certain[choice]:
+            choice = program.tree.choice_of[program.parent[choice]]
+        options = [k for k in program.tree.options(choice) if scope.live[k]]
+        options.sort(key=lambda k: -self._shortfalls[k])
+        return [scope.choosing(program, option) for option in options]
+
+    def _misses(self) -> Floats:
+        return self._program.per_choice(np.minimum, self._shortfalls)

@@ -1,0 +1,1 @@
+"""List the pieces, and search them one by one."""

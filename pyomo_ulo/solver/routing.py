@@ -1,0 +1,89 @@
+"""Choose the route for a job, from the model's structure and from counts."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_ulo.errors import StructureError
+from pyomo_ulo.routes.boxes import route as boxes
+from pyomo_ulo.routes.job import Job, Route
+from pyomo_ulo.routes.mixed_integer import route as mixed_integer
+from pyomo_ulo.routes.pieces import route as pieces
+
+ROUTES: dict[str, Route] = {"pieces": pieces, "mixed_integer": mixed_integer, "boxes": boxes}
+
+#: So few continuous pieces are solved sooner than a mixed-integer solver has started.
+_HANDFUL = 16
+#: Pieces that share one feasible set are listed if they are no more than the options squared,
+#: as when two large minima are added: binaries relax a choice among many options very weakly.
+_POWER = 2
+#: With so many lazy rows for each column, screening beats a mixed-integer solver.
+_MANY_ROWS = 20
+#: Convex pieces with squares are listed up to here, as their binaries would need SCIP.
+_CURVED_PIECES = 256
+
+
+def choose_route(job: Job) -> str:
+    config = job.config
+    only_pieces = _needs_pieces(job)
+    if only_pieces is not None and config.method not in ("auto", "pieces"):
+        raise StructureError(f"method='{config.method}' {only_pieces}")
+    if config.method != "auto" or only_pieces is not None:
+        method = "pieces" if config.method == "auto" else config.method
+        if (obstacle := ROUTES[method].obstacle(job)) is not None:
+            hint = " Raise max_pieces." if method == "pieces" else ""
+            if config.best != 1:
+                hint = " Only the route of pieces ranks: raise max_pieces, or leave best at 1."
+            raise StructureError(obstacle + hint)
+        return method
+    obstacles = {}
+    for method in _preferences(job):
+        if (obstacle := ROUTES[method].obstacle(job)) is None:
+            return method
+        obstacles[method] = obstacle
+    raise StructureError(" ".join(obstacles[method] for method in ROUTES))
+
+
+def _needs_pieces(job: Job) -> str | None:
+    """Return what another route would not do, to follow its name."""
+    config = job.config
+    if config.algorithm != "auto":
+        return (
+            f"is a route of algorithm='auto', not of '{config.algorithm}'. Leave one of them out."
+        )
+    if config.best != 1:
+        return (
+            "finds one best point and cannot rank pieces. Use method='pieces', or leave best at 1."
+        )
+    for option in ("client", "start_piece"):
+        if config.method not in ("auto", "pieces") and config[option] is not None:
+            return f"lists no pieces, so '{option}' means nothing to it. Leave one of them out."
+    return None
+
+
+def _preferences(job: Job) -> list[str]:
+    if _suits_pieces(job) and pieces.obstacle(job) is None:
+        return ["pieces"]
+    if boxes.suits(job):
+        return ["boxes", "mixed_integer", "pieces"]
+    return ["mixed_integer", "pieces", "boxes"]
+
+
+def _suits_pieces(job: Job) -> bool:
+    problem, config = job.problem, job.config
+    tree, count = problem.choices, problem.piece_count
+    if count == 1 or config.start_piece is not None or config.client is not None:
+        return True
+    if count > _HANDFUL and problem.sides and not mixed_integer.needed_choices(job).any():
+        return False
+    if count < tree.part_count:  # no choices multiply
+        return True
+    if problem.is_integer:
+        return False
+    if problem.kind in ("QP", "SOCP") and count <= _CURVED_PIECES:
+        return True
+    if not problem.shared_domain or problem.is_general:
+        return count <= _HANDFUL
+    if problem.lazy_count >= _MANY_ROWS * problem.width:
+        return True
+    return count <= max(_HANDFUL, int(np.sum(np.diff(tree.option_starts) - 1)) ** _POWER)
