@@ -44,6 +44,16 @@ def choose_route(job: Job) -> str:
     raise StructureError(" ".join(obstacles[method] for method in ROUTES))
 
 
+def describe_route(job: Job, method: str) -> list[tuple[str, str]]:
+    """Return who solves the job and how, as headings of the log and their text."""
+    caveat = "" if job.selection.proves else " (local: it will prove no bound)"
+    return [
+        ("subsolver", job.selection.name + caveat),
+        ("algorithm", job.config.algorithm),
+        ("method", method),
+    ]
+
+
 def _needs_pieces(job: Job) -> str | None:
     """Return what another route would not do, to follow its name."""
     config = job.config
