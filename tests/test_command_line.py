@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 
+import forked
 import pytest
 import yaml
 from support import ROOT, close_to, needs
@@ -18,9 +19,8 @@ HEADER = (
 
 @pytest.fixture
 def pyomo(tmp_path):
-    def run(*arguments, fails=False):
-        command = [sys.executable, "-m", "pyomo.scripting.pyomo_main", *map(str, arguments)]
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    def run(*arguments, fails=False, fresh=False):
+        done = forked.pyomo(*arguments, cwd=tmp_path, fresh=fresh)
         assert (done.returncode != 0) == fails, done.stdout + done.stderr
         return " ".join((done.stdout + done.stderr * fails).split())
 
@@ -38,6 +38,7 @@ def test_solve_with_every_flag(pyomo, tmp_path):
         *flags.split(),
         "--save-results=out.json",
         *TARIFFS,
+        fresh=True,
     )
     for text in (
         "algorithm classic",
@@ -126,19 +127,8 @@ def test_inspect(pyomo):
 
 @needs("matplotlib")
 def test_simulate(pyomo, tmp_path):
-    small = [
-        "ulo",
-        "simulate",
-        "--pieces",
-        "40",
-        "--rows",
-        "300",
-        "--instances",
-        "2",
-        "--starts",
-        "3",
-        "--json",
-    ]
+    sizes = "--pieces 40 --rows 300 --instances 2 --starts 3"
+    small = ["ulo", "simulate", *sizes.split(), "--json"]
     assert {"cost_ratio", "iterations", "active_union"} < set(json.loads(pyomo(*small)))
     sweep = json.loads(
         pyomo(*small, "--theta-bar", "1,50", "--upsilon", "0", "20", "--output", "sweep")
@@ -151,21 +141,8 @@ def test_simulate(pyomo, tmp_path):
 @needs("matplotlib")
 @needs("distributed")
 def test_bench(pyomo, tmp_path):
-    output = pyomo(
-        *[
-            "ulo",
-            "bench",
-            "published",
-            "protocol",
-            "parallel",
-            "--quick",
-            "--compare",
-            "--time-limit",
-            "2",
-            "--output",
-            "out",
-        ]
-    )
+    flags = "--quick --compare --time-limit 2 --repeats 2 --permutations 20 --output out"
+    output = pyomo("ulo", "bench", "published", "protocol", "parallel", *flags.split())
     assert "geometric mean" in output
     assert "round trip of a task" in output
     with (tmp_path / "out" / "published.csv").open() as file:

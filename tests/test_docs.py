@@ -6,9 +6,8 @@ import json
 import re
 import shlex
 import shutil
-import subprocess
-import sys
 
+import forked
 import pytest
 from pyomo.scripting.pyomo_parser import get_parser
 from support import ROOT, close_to, needs
@@ -27,12 +26,10 @@ def blocks(page, language):
 
 
 def commands():
-    """The manual's ``pyomo`` commands, but for full benchmarks."""
-    for page in PAGES:
-        for line in "".join(blocks(page, "sh")).splitlines():
-            for command in line.split(" && "):
-                if command.startswith("pyomo") and ("bench" not in command or "--quick" in command):
-                    yield command
+    """Return the manual's ``pyomo`` commands, each once."""
+    lines = (line for page in PAGES for line in "".join(blocks(page, "sh")).splitlines())
+    listed = (command for line in lines for command in line.split(" && "))
+    return list(dict.fromkeys(command for command in listed if command.startswith("pyomo")))
 
 
 @needs("matplotlib")
@@ -42,7 +39,7 @@ def commands():
 def test_python_blocks(page, tmp_path):
     script = "\n".join(blocks(page, "python"))
     (tmp_path / "page.py").write_text(script, encoding="utf-8")
-    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
+    done = forked.python("page.py", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     for promised in re.findall(r"print\(.*\)  # (.*)", script):
         assert promised in done.stdout
@@ -52,20 +49,24 @@ def test_python_blocks(page, tmp_path):
         assert not line or re.search(r"\d\.\d\ds$", line) or line.split() in printed, line
 
 
-@pytest.mark.parametrize("command", list(commands()))
+@pytest.mark.parametrize("command", [c for c in commands() if "bench" not in c])
 def test_commands(command, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    arguments = [sys.executable, "-m", "pyomo.scripting.pyomo_main", *shlex.split(command)[1:]]
-    done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True)
+    done = forked.pyomo(*shlex.split(command)[1:], cwd=tmp_path)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("command", [c for c in commands() if "bench" in c])
+def test_benchmark_commands_are_well_formed(command):
+    """The suites themselves run in ``test_command_line`` and in ``bench/``."""
+    assert get_parser().parse_args(shlex.split(command, comments=True)[1:]).suites
 
 
 def test_the_sample_configuration(tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     (sample,) = blocks(ROOT / "docs" / "command_line.md", "yaml")
     (tmp_path / "run.yaml").write_text(sample, encoding="utf-8")
-    arguments = [sys.executable, "-m", "pyomo.scripting.pyomo_main", "solve", "run.yaml"]
-    done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True)
+    done = forked.pyomo("solve", "run.yaml", cwd=tmp_path)
     assert " ".join(done.stdout.split()).count("2 weekend 13.5 13.5 yes") == 1, done.stdout
     saved = json.loads((tmp_path / "tariffs.json").read_text())
     assert saved["Problem"][0]["Upper bound"] == close_to(12.5)

@@ -6,7 +6,9 @@ The page's own code, which holds the other remedies, runs in ``test_docs``.
 import re
 import subprocess
 import sys
+from pathlib import Path
 
+import forked
 import pyomo.environ as pyo
 import pyomo.kernel as kernel
 import pytest
@@ -39,7 +41,8 @@ def python(*arguments):
 
 
 def pyomo(*arguments):
-    return python("-m", "pyomo.scripting.pyomo_main", *arguments)
+    done = forked.pyomo(*arguments, cwd=Path.cwd())
+    return done.stdout + done.stderr
 
 
 def error_of(function, *arguments, **options):
@@ -140,7 +143,7 @@ def test_no_finite_m():
     m.x = pyo.Var(range(2))
     terms = (minimum(abs(m.x[0] + k * m.x[1] - k % 3), 1) for k in range(20))
     m.obj = pyo.Objective(expr=sum(terms))
-    check("It is slow", solve(m, method="mixed_integer", time_limit=2).ulo.message)
+    check("It is slow", solve(m, method="mixed_integer", time_limit=1).ulo.message)
     for x in m.x.values():
         x.bounds = -9, 9
     assert status(solve(m, method="mixed_integer", rel_gap=0.9)) == "optimal"
