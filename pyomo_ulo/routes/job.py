@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeVar, cast
+
+import numpy as np
 
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.reading.compiler import Compiled
 from pyomo_ulo.routes.selection import Selection
-from pyomo_ulo.search.run import Run, Settings, Termination
+from pyomo_ulo.search.run import Acceptor, Run, Settings, Termination
 from pyomo_ulo.threads import Threads
 
 T = TypeVar("T")
@@ -19,6 +21,8 @@ T = TypeVar("T")
 
 @dataclass(eq=False)
 class Job:
+    """A problem to solve, with the options and the resources of the solve."""
+
     compiled: Compiled
     #: The subsolver for the pieces of ``problem``.
     selection: Selection
@@ -30,6 +34,11 @@ class Job:
     observer: Callable[[Run[Any]], bool]
     #: What an earlier search of this model left, for ``warmstart``.
     memory: Any = None
+    #: A point counts only once each of them has passed it, in turn.
+    acceptors: tuple[Acceptor, ...] = ()
+    #: A run on a relaxation of the problem, and its best point, from which to go on.
+    earlier: Run[Any] | None = None
+    incumbent: Floats | None = None
     _derived: dict[str, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -55,7 +64,17 @@ class Job:
 
     def new_run(self, oracle: Any) -> Run[Any]:
         """A route that lists no pieces gives an oracle of one, the whole objective."""
-        return Run(oracle, self.settings, self.budget, self.observer)
+        run = Run(oracle, self.settings, self.budget, self.observer, self.acceptors)
+        if self.earlier is not None:
+            run.resume(self.earlier, self.incumbent)
+        return run
+
+    def after(self, result: RouteResult) -> Job:
+        """Return the job whose run begins with the bounds, points and counts of a result."""
+        point, shared, width = result.point, self.problem.shared_width, self.problem.width
+        if point is not None and not result.by_piece:
+            point = np.pad(point[:shared], (0, width - shared))
+        return replace(self, earlier=result.run, incumbent=point)
 
 
 @dataclass(eq=False)

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
+from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
 from pyomo_ulo.budget import Budget, Exhausted
 from pyomo_ulo.oracle.protocol import Oracle
 from pyomo_ulo.problem.answer import Answer, Status
+from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.search.leaders import Leaders
 
 #: Subsolvers do not resolve a relative gap below this, so none is demanded of them.
@@ -24,9 +25,14 @@ ACCURACY = 1e-6
 _TIE = 1e-9
 
 OracleT = TypeVar("OracleT", bound=Oracle)
+#: Has the last word on a feasible point. It returns the point, or another feasible one to take in
+#: its place; or None to refuse it; or cuts: rows that the point breaks and the problem lacks.
+Acceptor = Callable[[Floats], Floats | Rows | None]
 
 
 class Termination(enum.Enum):
+    """Why a run ended."""
+
     OPTIMAL = enum.auto()
     INFEASIBLE = enum.auto()
     UNBOUNDED = enum.auto()
@@ -39,9 +45,13 @@ class Termination(enum.Enum):
     FAULT = enum.auto()
     #: Every piece was solved, but the subsolver's bounds do not close the gap.
     UNPROVEN = enum.auto()
+    #: An acceptor gave cuts, so the search begins again with them. No user sees this.
+    RESTART = enum.auto()
 
 
 class Finished(Exception):
+    """Ends a run from any depth of its search."""
+
     def __init__(self, termination: Termination) -> None:
         super().__init__(termination)
         self.termination = termination
@@ -49,6 +59,8 @@ class Finished(Exception):
 
 @dataclass(frozen=True)
 class Settings:
+    """The options that a search reads, for a problem that is minimised."""
+
     rel_gap: float = 1e-6
     abs_gap: float = 1e-6
     iteration_limit: int | None = None
@@ -77,6 +89,9 @@ class Run(Generic[OracleT]):
 
     A search closes pieces by ``threshold`` and ``cutoff`` alone. They stand for the incumbent,
     for the last of several ranked pieces, or for the user's cutoff, whichever decides.
+
+    Acceptors only shrink the feasible set. So a bound on the problem holds for what they accept,
+    however it was proven, even by pruning with a point that they refuse.
     """
 
     def __init__(
@@ -85,6 +100,7 @@ class Run(Generic[OracleT]):
         settings: Settings,
         budget: Budget,
         observer: Callable[[Run[Any]], bool] | None = None,
+        acceptors: Sequence[Acceptor] = (),
     ) -> None:
         """The observer is called whenever a bound has moved; a true return ends the run."""
         self.oracle = oracle
@@ -113,8 +129,26 @@ class Run(Generic[OracleT]):
         self.leaders: Leaders | None = None
         if settings.best > 1:
             self.leaders = Leaders(oracle.piece_count, settings.best, self._ceiling)
+        self.acceptors = acceptors
+        self._has_cuts = False
         self._observer = observer
         self._reported = self.lower_bound, self.upper_bound, self.threshold
+
+    def resume(self, earlier: Run[Any], incumbent: Any) -> None:
+        """Go on from a run on a relaxation of this problem, whose accepted points are feasible."""
+        self.iterations, self.work = earlier.iterations, earlier.work
+        self.upper_solves, self.lower_solves = earlier.upper_solves, earlier.lower_solves
+        self.leaders, self.random = earlier.leaders, earlier.random
+        self._reported = earlier._reported
+        same_pieces = len(earlier.bounds) == len(self.bounds)
+        self.bounds[:] = earlier.bounds if same_pieces else earlier.bounds.min()
+        if incumbent is not None:
+            values = self.oracle.piece_values(incumbent)
+            self._take(incumbent, values, earlier.piece if same_pieces else None)
+        if same_pieces:
+            # A piece whose minimiser was accepted keeps it.
+            self.settled = earlier.settled & self._is_attained()
+            self.visited = [piece for piece in earlier.visited if self.settled[piece]]
 
     def execute(self, search: Callable[[Run[OracleT]], None]) -> Termination:
         """Run a search to its end, whatever ends it."""
@@ -177,27 +211,36 @@ class Run(Generic[OracleT]):
             raise Finished(Termination.INFEASIBLE)
         return answer
 
-    def offer(self, point: Any, piece: int | None = None) -> None:
-        """Take a feasible point. Among pieces that tie there, ``piece`` is the winner."""
+    def offer(self, point: Any, piece: int | None = None) -> Rows | None:
+        """Take a feasible point, if the acceptors do; else return their cuts, if they give any.
+
+        Among pieces that tie at the point, ``piece`` is the winner.
+        """
         values = self.oracle.piece_values(point)
-        best = int(np.argmin(values))
-        value = float(values[best])
-        if value < self.upper_bound:
-            self.piece = piece if piece is not None and values[piece] == value else best
-            self.upper_bound, self.point, self.values = value, point, values
-        if self.leaders is not None:
-            self.leaders.enter(values, point)
+        for acceptor in self.acceptors:
+            if not self._improves(values) or (verdict := acceptor(point)) is None:
+                return None
+            if isinstance(verdict, Rows):
+                self._has_cuts = True
+                return verdict
+            if verdict is not point:
+                point, values = verdict, self.oracle.piece_values(verdict)
+        self._take(point, values, piece)
+        return None
 
     def raise_bounds(self, pieces: Indices, bounds: Floats) -> None:
         self.bounds[pieces] = np.fmax(self.bounds[pieces], bounds)
 
     def checkpoint(self) -> None:
-        """Report the bounds if they have moved, and end the run if the gap is closed."""
+        """Report the bounds if they have moved, and end the run if the gap is closed or there
+        are cuts."""
         stop = self._report()
         if self.threshold <= self.lower_bound < math.inf:
             raise Finished(self._proven_termination())
         if stop:
             raise Finished(Termination.INTERRUPTED)
+        if self._has_cuts:
+            raise Finished(Termination.RESTART)
 
     @property
     def iterations_left(self) -> float:
@@ -267,6 +310,31 @@ class Run(Generic[OracleT]):
         """The value that a piece must beat to be ranked; infinite while a place is free."""
         return self.best_value if self.leaders is None else self.leaders.last
 
+    def _take(self, point: Any, values: Floats, piece: int | None) -> None:
+        best = int(np.argmin(values))
+        value = float(values[best])
+        if value < self.upper_bound:
+            self.piece = piece if piece is not None and values[piece] == value else best
+            self.upper_bound, self.point, self.values = value, point, values
+        if self.leaders is not None:
+            self.leaders.enter(values, point)
+
+    def _improves(self, values: Floats) -> bool:
+        """Return whether a point with these values of the pieces would change the answer."""
+        limit = min(self._last_value, self._ceiling)
+        if self.leaders is None:
+            return bool(values.min() < limit)
+        return bool(np.any(values < np.minimum(self.leaders.values, limit)))
+
+    def _is_attained(self) -> Mask:
+        """Return the pieces whose bounds prove a value that they take at a known point."""
+        values = self.values if self.leaders is None else self.leaders.values
+        attained = np.zeros(len(self.bounds), bool)
+        if values is not None:
+            for piece in np.flatnonzero(values < np.inf).tolist():
+                attained[piece] = self.bounds[piece] >= self._proof_of(values[piece])
+        return attained
+
     def _gap(self, value: float) -> float:
         return max(self.settings.abs_gap, _scale(value) * self.settings.rel_gap)
 
@@ -291,10 +359,11 @@ class Run(Generic[OracleT]):
             enough = max(self._proof_of(cutoff), cutoff - ACCURACY * _scale(cutoff))
         short = self.bounds < enough
         if self.leaders is not None:
-            for piece in np.flatnonzero(short & (self.leaders.values < np.inf)).tolist():
-                short[piece] = self.bounds[piece] < self._proof_of(self.leaders.values[piece])
+            short &= ~self._is_attained()
         if not (unproven := np.flatnonzero(short)).size:
             return self._proven_termination()
+        if self._has_cuts:
+            return Termination.RESTART
         self.failures = {k: self.failures[k] for k in unproven.tolist() if k in self.failures}
         return Termination.FAULT if self.failures else Termination.UNPROVEN
 

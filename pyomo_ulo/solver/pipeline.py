@@ -16,7 +16,7 @@ from pyomo_ulo.reading.changes import Digests
 from pyomo_ulo.reading.compiler import Compiled, compile_structure
 from pyomo_ulo.reading.recogniser import recognise
 from pyomo_ulo.reading.shapes import Shapes
-from pyomo_ulo.routes.job import Job
+from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.routes.selection import Selection, check_subsolver, select
 from pyomo_ulo.search.run import Settings, Termination
 from pyomo_ulo.solver.audit import audited
@@ -80,13 +80,18 @@ def solve(model: Any, config: Any, budget: Budget, solver: Any = None) -> Report
         else:
             entries = [("subsolver", selection.name), ("algorithm", config.algorithm)]
             log.write(table([*describe(compiled), *entries, ("method", method)]))
-            result = audited(compiled, ROUTES[method].run(job))
+            result = audited(compiled, _search(job, method))
             if result.method:
                 log.write(f"\nThe method '{method}' was slow, so '{result.method}' took over.")
             report = reporter.report(job, result, result.method or method)
     log.write("\n" + report.details.message)
     report.log = log.text
     return report
+
+
+def _search(job: Job, method: str) -> RouteResult:
+    """Take the route. A stage that adds acceptors, or searches again, wraps this."""
+    return ROUTES[method].run(job)
 
 
 def _settings(config: Any, sense: int) -> Settings:
