@@ -13,6 +13,8 @@ from pyomo_ulo.problem.matrices import (
     Matrix,
     compressed,
     entry_count,
+    freeze,
+    frozen,
     is_dense,
     operand,
     rows_of,
@@ -35,13 +37,16 @@ class Functions:
     from ``starts[k]`` to ``starts[k + 1]``; or the root of that sum if ``is_norm[k]``.
     """
 
-    #: Dense or sparse. It may be shared, so it is never written to.
+    #: Dense or sparse. Like the other arrays it may be shared, so it is read-only.
     matrix: Matrix
     factor: sparse.csr_array
     offset: Floats
     starts: Indices
     is_norm: Mask
     tapes: dict[int, Tape]
+
+    def __post_init__(self) -> None:
+        freeze(self, "matrix", "factor", "offset", "starts", "is_norm")
 
     def __len__(self) -> int:
         return len(self.is_norm)
@@ -73,12 +78,12 @@ class Functions:
     @cached_property
     def linear(self) -> sparse.csr_array:
         """The matrix in sparse form. Of a large dense one, ``take`` the rows needed first."""
-        return compressed(self.matrix)
+        return frozen(compressed(self.matrix))
 
     @cached_property
     def operand(self) -> Matrix:
         """The matrix in the form that multiplies fastest."""
-        return operand(self.matrix)
+        return frozen(operand(self.matrix))
 
     @cached_property
     def entry_count(self) -> int:

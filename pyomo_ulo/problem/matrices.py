@@ -31,6 +31,30 @@ def is_dense(matrix: Matrix) -> bool:
     return isinstance(matrix, np.ndarray)
 
 
+def frozen(matrix: Matrix) -> Matrix:
+    """Return an array or a sparse matrix that may be shared, as a write to it raises.
+
+    A sparse one is made canonical first. SciPy would otherwise sort its entries in place, in
+    ``abs()`` for one, and so scramble another matrix that has the same indices.
+    """
+    if is_dense(matrix):
+        if matrix.flags.writeable:
+            matrix = matrix.view()
+            matrix.setflags(write=False)
+        return matrix
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    matrix.data, matrix.indices = frozen(matrix.data), frozen(matrix.indices)
+    matrix.indptr = frozen(matrix.indptr)
+    return matrix
+
+
+def freeze(owner: Any, *names: str) -> None:
+    for name in names:
+        setattr(owner, name, frozen(getattr(owner, name)))
+
+
 def slabs(matrix: Matrix) -> Iterator[slice]:
     """Cut the rows of a dense matrix into ranges."""
     step = max(1, _SLAB // max(1, matrix.shape[1]))

@@ -11,7 +11,7 @@ from scipy import sparse
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions, spans
 from pyomo_ulo.problem.choices import ChoiceTree
-from pyomo_ulo.problem.matrices import compressed, rows_of
+from pyomo_ulo.problem.matrices import compressed, freeze, frozen, rows_of
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.problem.tape import Tape
 from pyomo_ulo.problem.units import measured
@@ -53,6 +53,9 @@ class Piece:
     #: The constraints that this piece alone has, and their places in ``Problem.rows``.
     rows: Rows | None
     row_indices: Indices
+
+    def __post_init__(self) -> None:
+        freeze(self, "cost", "offset", *([] if self.factor is None else ["factor"]))
 
     def __call__(self, point: Floats) -> float:
         value = self.cost @ point + self.constant + sum(w * tape(point) for w, tape in self.tapes)
@@ -102,6 +105,7 @@ class Problem:
     sides: dict[int, int] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        freeze(self, "lower", "upper", "integer", "constants", "own_start")
         if self.rows.units is None:
             bounds = self.lower, self.upper, self.integer
             self.rows = measured(self.rows, self.lazy_count, self.parts, bounds)
@@ -151,9 +155,9 @@ class Problem:
         """The lower bounds, upper bounds and integrality of a subsolver's columns."""
         shared, spare = slice(self.shared_width), (0, self.width - self.shared_width)
         return (
-            np.pad(self.lower[shared], spare, constant_values=-np.inf),
-            np.pad(self.upper[shared], spare, constant_values=np.inf),
-            np.pad(self.integer[shared], spare),
+            frozen(np.pad(self.lower[shared], spare, constant_values=-np.inf)),
+            frozen(np.pad(self.upper[shared], spare, constant_values=np.inf)),
+            frozen(np.pad(self.integer[shared], spare)),
         )
 
     @property

@@ -11,6 +11,7 @@ from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions
 from pyomo_ulo.problem.matrices import (
     Matrix,
+    freeze,
     is_dense,
     per_row,
     row_extremes,
@@ -91,6 +92,9 @@ class Rows:
     upper: Floats
     #: A ``Problem`` sets them. Without them every column is continuous, with the unit 1.
     units: Units | None = None
+
+    def __post_init__(self) -> None:
+        freeze(self, "lower", "upper")
 
     def __len__(self) -> int:
         return len(self.lower)

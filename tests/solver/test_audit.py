@@ -46,7 +46,7 @@ def misread(monkeypatch):
 
     def misreading(*arguments):
         compiled, selection = read(*arguments)
-        compiled.problem.constants[0] -= 1
+        compiled.problem.constants = compiled.problem.constants - np.eye(1, len(compiled.parts))[0]
         return compiled, selection
 
     monkeypatch.setattr(pipeline, "read", misreading)
