@@ -46,6 +46,7 @@ class _Findings:
     hint: Floats | None = None
     complaint: str = ""
     sought_ray: bool = False
+    sought_certificate: bool = False
     was_cut_off: bool = False
     #: Whether a subsolver's "infeasible" or "unbounded" wants evidence.
     has_verdict: bool = False
@@ -54,6 +55,8 @@ class _Findings:
 
 
 class ConvexSolver:
+    """Tries one subsolver after another on a subproblem, and checks what each claims."""
+
     def __init__(self, problem: Problem, core: Core, engine: Engine, budget: Budget) -> None:
         """The core is the problem's, or has narrower bounds."""
         self._problem = problem
@@ -107,6 +110,8 @@ class ConvexSolver:
             plain := Scaling.plain(self._core, request.piece, request.rows)
         ):
             yield Attempt(self._witnesses[0], plain, self._budget)
+        if (centred := Scaling.centred(self._core, request.piece)) is not None:
+            yield Attempt(engine, centred, self._budget)
         weak = engine.abilities.weak_on_squares and request.piece.factor is not None
         if not (weak or found.is_bare):
             second = another(engine, careful=True)
@@ -116,6 +121,8 @@ class ConvexSolver:
         for other in self._witnesses:
             if other.name != engine.name:
                 yield Attempt(other, Scaling.of(self._core), self._budget)
+        if (centred := Scaling.centred(self._core, request.piece, found.hint)) is not None:
+            yield Attempt(self._witnesses[-1], centred, self._budget)
         if found.hint is None and self._core.relaxed_kind == "SOCP":
             found.hint = _mended_origin(self._core, request)
         for count in range(_REFINEMENTS):
@@ -195,9 +202,13 @@ class ConvexSolver:
             lagrangian = Lagrangian(core, zero, request.rows, claim.duals, core.origin())
             if (involved := lagrangian.contradiction()) is not None:
                 return Answer(Status.INFEASIBLE, math.inf, active=involved)
-        elif request.piece.factor is not None:  # without the squares there may be a certificate
+        if request.piece.factor is not None and not found.sought_certificate:
+            found.sought_certificate = True  # without the squares there may be one
             plain = self.solve(Request(zero, request.rows))
-            return plain if plain.status is Status.INFEASIBLE else None
+            if plain.status is Status.INFEASIBLE:
+                return plain
+            if plain.point is not None:  # the verdict was false, and the solution lies near here
+                found.hint, found.complaint = plain.point, "it called a feasible piece infeasible"
         return None
 
     def _judge_unbounded(

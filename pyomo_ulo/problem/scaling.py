@@ -37,11 +37,13 @@ _LARGEST_ROW = 2.0**14
 _LARGEST_SLOPE = 2.0**20
 #: and a unit shrinks to no less than this share of the problem's or the user's own.
 _SMALLEST_SHARE = 2.0**-20
+#: A column is far from 0, as a year is, beyond this many times its range or the user's unit.
+_FAR = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """The subsolver's column j is ``x[j] / columns[j]``.
+    """The subsolver's column j is ``(x[j] - shift[j]) / columns[j]``.
 
     By default everything goes by the problem's units. Given a point near the solution, it goes
     by the sizes that rows and objective have there.
@@ -51,6 +53,8 @@ class Scaling:
     columns: Floats
     point: Floats | None = None
     is_plain: bool = False
+    #: Only for convex problems. Unlike the factors it rounds, which the checks would notice.
+    shift: Floats | None = None
 
     @classmethod
     def of(cls, core: Core) -> Scaling:
@@ -78,6 +82,19 @@ class Scaling:
         columns = np.minimum(units, np.exp2(bits))
         return None if np.array_equal(columns, units) else cls(core, columns, is_plain=True)
 
+    @classmethod
+    def centred(cls, core: Core, piece: Piece, point: Floats | None = None) -> Scaling | None:
+        """Measure columns that lie far from 0 from a point, by default the one nearest to 0 within
+        the bounds. Return None if there is no such column."""
+        lower, upper, _ = core.bounds
+        centre, span = core.origin() if point is None else point, upper - lower
+        units = np.minimum(core.units(piece), 1.0)
+        size = np.where((span > 0) & np.isfinite(span) & (point is None), span, units)
+        if not (far := np.abs(centre) > _FAR * size).any():
+            return None
+        columns = np.where(far, np.exp2(np.round(np.log2(size))), units)
+        return cls(core, columns, is_plain=True, shift=centre * far)
+
     def scaled_core(self) -> Core:
         core, columns = self.core, self.columns
         lower, upper, integer = core.bounds
@@ -85,11 +102,20 @@ class Scaling:
         def lazy_rows(chosen: Indices) -> Rows:
             rows = core.lazy_rows(chosen)
             self._lazy_factors[chosen] = factors = self.row_factors(rows, columns)
-            return _scaled_rows(rows, factors, columns)
+            return _scaled_rows(self.shifted(rows), factors, columns)
 
-        basic = _scaled_rows(core.basic, self._basic_factors, columns)
+        basic = _scaled_rows(self.shifted(core.basic), self._basic_factors, columns)
+        if self.shift is not None:
+            lower, upper = lower - self.shift, upper - self.shift
         bounds = lower / columns, upper / columns, integer
         return replace(core, bounds=bounds, basic=basic, lazy_rows=lazy_rows)
+
+    def shifted(self, rows: Rows) -> Rows:
+        if self.shift is None:
+            return rows
+        functions, moved = rows.functions, rows.functions.matrix @ self.shift
+        functions = replace(functions, offset=functions.offset + functions.factor @ self.shift)
+        return Rows(functions, rows.lower - moved, rows.upper - moved)
 
     def row_factors(self, rows: Rows, columns: Floats) -> Floats:
         """They are powers of four, which is exact also for squares."""
@@ -174,6 +200,8 @@ class Scaling:
 
 @dataclass(frozen=True, eq=False)
 class PieceScaling:
+    """A scaling, completed for one piece's objective, own rows and spare columns."""
+
     shared: Scaling
     piece: Piece
     columns: Floats
@@ -184,6 +212,13 @@ class PieceScaling:
     @cached_property
     def scaled_piece(self) -> Piece:
         piece, columns, factor, root = self.piece, self.columns, self.objective, self.objective**0.5
+        if (shift := self.shared.shift) is not None:
+            piece = replace(
+                piece,
+                constant=piece.constant + float(piece.cost @ shift),
+                offset=piece.offset + (0 if piece.factor is None else piece.factor @ shift),
+                rows=None if piece.rows is None else self.shared.shifted(piece.rows),
+            )
         return replace(
             piece,
             cost=piece.cost * columns * factor,
@@ -209,10 +244,11 @@ class PieceScaling:
                 for values, each in zip((duals.lazy, duals.basic, duals.own), factors, strict=True)
             )
             duals = Duals(lazy, basic, own, duals.columns / (columns * self.objective), slopes)
+        shift = 0.0 if self.shared.shift is None else self.shared.shift
         return replace(
             answer,
             bound=answer.bound / self.objective,
-            point=None if answer.point is None else answer.point * columns,
+            point=None if answer.point is None else answer.point * columns + shift,
             ray=None if answer.ray is None else answer.ray * columns,
             duals=duals,
         )
