@@ -1,0 +1,74 @@
+"""Find the sets of options of which at least a given number must be chosen.
+
+``kth_smallest`` and ``sum_smallest`` are stated in this way, and so is a chance constraint that a
+modeller writes with Disjunctions: one row counts the indicators of choices between two options.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_ulo.arrays import Indices
+from pyomo_ulo.problem.choices import ChoiceTree
+from pyomo_ulo.problem.problem import Problem
+from pyomo_ulo.problem.rows import Rows
+
+#: A row may miss its count by this much, as any row of integers may.
+_TOLERANCE = 1e-6
+
+
+@dataclass(eq=False)
+class Cardinality:
+    """At least ``count`` of the options ``kept`` are chosen; ``dropped`` are their alternatives."""
+
+    kept: Indices
+    dropped: Indices
+    count: int
+    #: The place of the row that counts them.
+    row: int
+
+
+def cardinalities_of(problem: Problem) -> list[Cardinality]:
+    if not problem.indicators:
+        return []
+    indicator = np.full(len(problem.parts), -1)
+    indicator[list(problem.indicators)] = list(problem.indicators.values())
+    shared = problem.rows.take(np.arange(problem.own_start[0]))
+    return find_cardinalities(problem.choices, indicator, shared)
+
+
+def find_cardinalities(tree: ChoiceTree, indicator: Indices, rows: Rows) -> list[Cardinality]:
+    """``indicator`` has each option's binary column, or -1. An equation gives two results."""
+    eligible = np.zeros(len(tree) + 1, bool)
+    eligible[tree.held_by(0)] = True
+    eligible[:-1] &= (np.diff(tree.option_starts) == 2) & (
+        np.bincount(tree.held, None, len(tree)) == 1
+    )
+    options = np.flatnonzero((indicator >= 0) & eligible[tree.choice_of])
+    if not options.size:
+        return []
+    functions, found = rows.functions, []
+    option_of = np.full(functions.width, -1)
+    option_of[indicator[options]] = options
+    sizes = abs(functions.matrix)
+    counting = (sizes @ (1.0 * (option_of < 0)) == 0) & ~functions.curved
+    # The row that ties a Disjunction's two indicators together is no count.
+    counting &= (sizes > 0) @ np.ones(functions.width) > 2
+    for row in np.flatnonzero(counting).tolist():
+        entries = functions.take(np.array([row])).linear
+        counted, factor = option_of[entries.indices], entries.data[0]
+        choices = tree.choice_of[counted]
+        if np.any(entries.data != factor) or len(np.unique(choices)) < len(choices):
+            continue
+        others = 2 * tree.option_starts[choices] + 1 - counted
+        ends = np.array([rows.lower[row] - _TOLERANCE, rows.upper[row] + _TOLERANCE]) / factor
+        sides = (counted, others, ends.min()), (others, counted, len(counted) - ends.max())
+        found += [
+            Cardinality(kept, dropped, math.ceil(least), row)
+            for kept, dropped, least in sides
+            if 0 < least <= len(counted) - 1
+        ]
+    return found
