@@ -72,11 +72,6 @@ def use_member_class(component_class: Any, member_class: type) -> None:
     component_class._ComponentDataClass = member_class
 
 
-def function_of(rule: Any) -> Any:
-    """Return the user's function behind a component's ``rule``, or None."""
-    return getattr(rule, "_fcn", None)
-
-
 def attach_symbols(results: Any, symbols: SymbolMap | None) -> None:
     """Tell ``model.solutions.load_from`` what the names in legacy results stand for.
 

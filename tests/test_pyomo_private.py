@@ -50,21 +50,6 @@ def test_members_without_a_class_of_their_own(m, monkeypatch):
     assert solve(m).problem.upper_bound == close_to(3 * 1 + 5 * 4)
 
 
-def test_fcn_of_a_rule(m):
-    def rule(m, k):
-        return m.x[k] <= 1
-
-    m.cap = pyo.Constraint([0, 1], rule=rule)
-    assert pyomo_private.function_of(m.cap.rule) is rule, "templates work, but are expanded"
-
-
-def test_templates_without_the_function(m, monkeypatch):
-    monkeypatch.setattr("pyomo.core.base.constraint.TEMPLATIZE_CONSTRAINTS", True)
-    monkeypatch.setattr("pyomo_ulo.reading.templates.function_of", lambda rule: None)
-    m.more = pyo.Constraint(pyo.RangeSet(20), rule=lambda m, k: m.x[0] >= k / 10)
-    assert solve(m).problem.upper_bound == close_to(3 * 2 + 5 * 3)
-
-
 def test_smap_of_legacy_results(m):
     results, solution, symbols = SolverResults(), Solution(), pyo.SymbolMap()
     symbols.addSymbol(m.x[1], "no name of the model")

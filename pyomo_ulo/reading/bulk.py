@@ -8,8 +8,6 @@ from operator import attrgetter
 from typing import Any
 
 import numpy as np
-from pyomo.core.base.constraint import TemplateConstraintData
-from pyomo.core.expr.relational_expr import tuple_to_relational_expr
 
 from pyomo_ulo.arrays import Mask
 from pyomo_ulo.budget import Budget
@@ -18,7 +16,6 @@ from pyomo_ulo.reading.changes import Digest, Digester, Digests
 from pyomo_ulo.reading.columns import Columns
 from pyomo_ulo.reading.components import Laziness, Stated, constraint_groups
 from pyomo_ulo.reading.structure import Row
-from pyomo_ulo.reading.templates import is_one_formula, read_templates
 from pyomo_ulo.reading.vectors import Changeable
 from pyomo_ulo.reading.written import Sums, Terms, sides_of
 
@@ -30,10 +27,6 @@ _RUN = 2048
 _ALONE = 256
 #: The terms of one batch, roughly: few enough to stay in the cache over the passes.
 _RUN_TERMS = 1 << 15
-#: The members of a templatised constraint that are compared with what its rule gives.
-_SAMPLES = 5
-#: A template may multiply in another order than its rule.
-_ROUNDING = 1e-13
 
 
 class BulkReader:
@@ -81,8 +74,6 @@ class BulkReader:
 
     def _written(self, members: list[Any], component: Any, mode: bool | None) -> Iterator[Stated]:
         """``component`` is the one that all the members belong to, if that is known."""
-        if TemplateConstraintData in set(map(type, members)):
-            members = yield from self._templated(members, mode)
         if not members:
             return
         # Runs are cut before the inactive are left out, so that deactivating disturbs only one.
@@ -96,44 +87,6 @@ class BulkReader:
                     run = list(compress(run, ~is_affine))
             for member in run:
                 yield member, not member.equality if mode is None else mode
-
-    def _templated(self, members: list[Any], mode: bool | None) -> Any:
-        """Yield the rows of the templates that can be read, and return the other members."""
-        others, shared = [], dict[int, list[Any]]()
-        for member in members:
-            if type(member) is not TemplateConstraintData:
-                others.append(member)
-            elif member.active:
-                shared.setdefault(id(member.template_expr()), []).append(member)
-        for group in shared.values():
-            found: list[Bounded | None] = [None]
-            if len(group) >= FEWEST and self._follows_its_rule(group):
-                found = []
-                for run in self._runs(group, None):
-                    self._budget.check()
-                    found.append(read_templates(list(run), self._columns))
-            if None in found:
-                others += group
-            else:
-                for rows in filter(None, found):
-                    yield from _as_rows(rows, group[0].parent_component(), mode)
-        return others
-
-    def _follows_its_rule(self, members: list[Any]) -> bool:
-        """The rule has the last word, and Python data that it uses may have changed since."""
-        component = members[0].parent_component()
-        if not is_one_formula(component.rule):
-            return False
-        sample = [members[k] for k in np.linspace(0, len(members) - 1, _SAMPLES).astype(int)]
-        if (rows := read_templates(sample, self._columns)) is None:
-            return False
-        written = [component.rule(component.parent_block(), member.index()) for member in sample]
-        written = [tuple_to_relational_expr(r) if type(r) is tuple else r for r in written]
-        digest = self._of_relations(written, None)
-        if not digest.sums.is_affine.all():
-            return False
-        expanded = Bounded(digest.sums.batch(), digest.lower.now(), digest.upper.now(), sample)
-        return all(_agree(rows, expanded, k) for k in range(_SAMPLES))
 
     def _runs(self, items: Sequence[Any], example: Any) -> Iterator[Sequence[Any]]:
         """Cut a sequence into runs. What is too short for a run joins the one before."""
@@ -197,15 +150,3 @@ def _as_rows(rows: Bounded, component: Any, mode: bool | None) -> Iterator[State
             some = _some(rows, mask)
             source = some.members[0] if component is None else component
             yield Row([(1, some.batch)], some.lower, some.upper, source, members=some.members), lazy
-
-
-def _agree(first: Bounded, second: Bounded, k: int) -> bool:
-    def numbers(rows: Bounded) -> dict[Any, float]:
-        constant = rows.batch.constants[k]
-        sides = {"lower": rows.lower[k] - constant, "upper": rows.upper[k] - constant}
-        return {id(variable): value for value, variable in rows.batch.entries(k)} | sides
-
-    one, other = numbers(first), numbers(second)
-    return one.keys() == other.keys() and np.allclose(
-        list(one.values()), [other[key] for key in one], _ROUNDING, 0
-    )

@@ -163,10 +163,10 @@ class Entries:
         local: Indices
         self.constant_places = np.flatnonzero(found == ONE)
         self._constant_rows = rows[self.constant_places]
-        self.constants = Changeable.of([items[k] for k in self.constant_places.tolist()])
-        strange = [not is_constant(expr) for expr in self.constants.expressions]
+        self._constants = Changeable.of([items[k] for k in self.constant_places.tolist()])
+        strange = [not is_constant(expr) for expr in self._constants.expressions]
         #: The rows with an item that is neither a variable nor a constant.
-        self.strange_rows = self._constant_rows[list(compress(self.constants.places, strange))]
+        self.strange_rows = self._constant_rows[list(compress(self._constants.places, strange))]
         if len(columns.variables) > 8 * len(found):
             used, local = np.unique(np.append(found, ONE), return_inverse=True)
             local = local[:-1]
@@ -192,5 +192,5 @@ class Entries:
 
     def sums_of_constants(self, factors: Floats, height: int) -> Floats:
         with np.errstate(all="ignore"):
-            terms = factors * self.constants.now()
+            terms = factors * self._constants.now()
         return np.bincount(self._constant_rows, terms, height).astype(float)
