@@ -14,7 +14,7 @@ from pyomo_ulo.budget import Budget
 from pyomo_ulo.reading.batches import Batch, Bounded, KeptAsArrays
 from pyomo_ulo.reading.changes import Digest, Digester, Digests
 from pyomo_ulo.reading.columns import Columns
-from pyomo_ulo.reading.components import Laziness, Stated, constraint_groups
+from pyomo_ulo.reading.components import Laziness, Stated, constraint_groups, relation
 from pyomo_ulo.reading.structure import Row
 from pyomo_ulo.reading.vectors import Changeable
 from pyomo_ulo.reading.written import Sums, Terms, sides_of
@@ -77,10 +77,10 @@ class BulkReader:
         if not members:
             return
         # Runs are cut before the inactive are left out, so that deactivating disturbs only one.
-        for run in self._runs(members, members[0].expr):
+        for run in self._runs(members, relation(members[0])):
             run = list(filter(attrgetter("active"), run))
             if len(run) >= FEWEST:
-                digest = self._digest(run, list(map(attrgetter("expr"), run)), self._of_relations)
+                digest = self._digest(run, _relations(run), self._of_relations)
                 if (is_affine := digest.sums.is_affine).any():
                     rows = Bounded(digest.sums.batch(), digest.lower.now(), digest.upper.now(), run)
                     yield from _as_rows(_some(rows, is_affine), component, mode)
@@ -122,6 +122,13 @@ class BulkReader:
             terms.add(rows, [minus[k] for k in rows], -1.0)
             sums = Sums(terms, self._columns)
         return Digest(relations, plus + minus, sums, Changeable.of(lower), Changeable.of(upper))
+
+
+def _relations(constraints: Sequence[Any]) -> list[Any]:
+    try:
+        return list(map(attrgetter("expr"), constraints))
+    except AttributeError:
+        return list(map(relation, constraints))
 
 
 def _run_length(example: Any) -> int:

@@ -15,6 +15,7 @@ from pyomo.core.expr.numeric_expr import MonomialTermExpression
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.reading.numbers import bad_number, number
+from pyomo_ulo.reading.shapes import variables_in
 from pyomo_ulo.reading.vectors import widened
 
 #: The column that holds constants.
@@ -90,7 +91,7 @@ class Columns:
             return ONE, number(item)
         if item.is_variable_type():
             return self.of(item), 1.0
-        if item.is_fixed():
+        if all(variable.fixed for variable in variables_in([item])):
             return ONE, number(item)
         raise StructureError(
             f"A LinearExpression was built with the term '{item}', which is not a variable "

@@ -21,7 +21,7 @@ from pyomo_ulo.reading.reader import Polynomial, Reader, Squares
 from pyomo_ulo.reading.row_builder import RowBuilder
 from pyomo_ulo.reading.shapes import Shapes
 from pyomo_ulo.reading.sources import Sources
-from pyomo_ulo.reading.structure import Epigraph, Part, Structure, is_batch
+from pyomo_ulo.reading.structure import Choice, Epigraph, Part, Structure, is_batch
 
 
 @dataclass(eq=False)
@@ -42,6 +42,9 @@ class Compiled:
     dual_factor: Floats
     #: The components with terms that are not known to be convex.
     nonconvex: list[Any]
+    #: The choices whose options are copies of one row, each with one member of a minimum, a
+    #: maximum or an ``abs`` in its place.
+    kink_choices: Mask
 
     @cached_property
     def defining(self) -> Mask:
@@ -77,7 +80,7 @@ class _Compiler:
         self._structure = structure
         self._reader = reader
         self._objectives = FunctionBuilder(reader)
-        self._rows = RowBuilder(reader, structure.premises)
+        self._rows = RowBuilder(reader, structure)
 
     def run(self) -> Compiled:
         structure, parts = self._structure, self._structure.parts()
@@ -115,9 +118,9 @@ class _Compiler:
         private = [e.variable for part in parts[1:] for e in owned[part]]
         variables, shared_width, fold = self._reader.columns.order(private)
         column = {id(variable): k for k, variable in enumerate(variables)}
-        objectives, constants = self._objectives.finish(fold)
-        functions, offsets = self._rows.functions.finish(fold)
-        rows = Rows(functions, *self._rows.bounds(offsets))
+        objectives, constants, _ = self._objectives.finish(fold)
+        functions, offsets, sizes = self._rows.functions.finish(fold)
+        rows = Rows(functions, *self._rows.bounds(offsets, sizes))
 
         groups: dict[tuple[int, bool], list[Epigraph]] = {}
         for epigraph in structure.epigraphs:
@@ -128,7 +131,7 @@ class _Compiler:
             starts = np.cumsum([0] + [len(spans[e]) for e in group[:-1]])
             columns = np.array([column[id(e.variable)] for e in group])
             levels.append(Level(rows.take(places), starts, columns, places, least))
-        choices, labels = _choice_tree(parts)
+        tree, choices = _choice_tree(parts)
         # A variable that was substituted out is held at 0, and gets its value afterwards.
         held = {id(link.variable) for link in structure.links}
         numbers = np.cumsum([0] + [part.count for part in parts]).tolist()
@@ -137,7 +140,7 @@ class _Compiler:
             shared_width=shared_width,
             parts=objectives,
             constants=constants,
-            choices=choices,
+            choices=tree,
             rows=rows,
             lazy_count=lazy_count,
             own_start=np.array(own_start),
@@ -154,13 +157,14 @@ class _Compiler:
         return Compiled(
             structure,
             problem,
-            labels,
+            [None, *chain.from_iterable(choice.labels for choice in choices)],
             every_part,
             variables,
             [k for k, variable in enumerate(variables) if id(variable) not in auxiliary],
             self._rows.functions.sources,
             self._rows.signs.array() * structure.sense,
             [b.sources[k] for b in builders for k in b.tapes],
+            np.array([choice.splits_row for choice in choices], bool),
         )
 
     def _add_objectives(self, parts: list[Part]) -> None:
@@ -194,8 +198,8 @@ def _end_to_end(spans: list[range | list[int]]) -> Indices:
     return np.fromiter(chain.from_iterable(spans), np.int64)
 
 
-def _choice_tree(parts: list[Part]) -> tuple[ChoiceTree, list[Hashable]]:
-    """Return the tree, and each part's label. ``parts`` lists each choice's options together."""
+def _choice_tree(parts: list[Part]) -> tuple[ChoiceTree, list[Choice]]:
+    """Return the tree, and its choices. ``parts`` lists each choice's options together."""
     held = [choice for part in parts for choice in part.choices]
     place = {choice: k for k, choice in enumerate(dict.fromkeys(held))}
     sizes = [len(part.choices) for part in parts]
@@ -204,4 +208,4 @@ def _choice_tree(parts: list[Part]) -> tuple[ChoiceTree, list[Hashable]]:
         np.append(0, np.cumsum(np.repeat(sizes, [part.count for part in parts]))),
         np.array([place[choice] for choice in held], np.int64),
     )
-    return tree, [None, *chain.from_iterable(choice.labels for choice in place)]
+    return tree, list(place)

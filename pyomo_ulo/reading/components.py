@@ -11,7 +11,7 @@ from typing import Any
 from pyomo.core import Block, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
-from pyomo.core.base.logical_constraint import LogicalConstraintData
+from pyomo.core.expr.relational_expr import EqualityExpression, RangedExpression
 from pyomo.core.kernel.block import IBlock
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.network import Port
@@ -37,6 +37,8 @@ _UNDERSTOOD = {
 _REMEDIES = {
     "Arc": "Apply the transformation 'network.expand_arcs' first",
     "Complementarity": "Apply the transformation 'mpec.simple_disjunction' first",
+    "DerivativeVar": "Apply the transformation 'dae.finite_difference' first",
+    "Integral": "Apply the transformation 'dae.finite_difference' first",
     "Objective": "Move it out of the Disjunct, with a variable for the part that differs",
 }
 
@@ -106,25 +108,45 @@ def variable_uses(blocks: list[Any], stated: Callable[[Any], list[Stated]]) -> C
     ``stated`` lists a block's constraints. A batch of them counts as one.
     """
     uses: Counter[int] = Counter()
+
+    def note(variables: Iterable[Any]) -> None:
+        uses.update(set(map(id, variables)))
+
     for block in blocks:
-        items = [item for item, _ in stated(block)]
-        for item in items + active(block, LogicalConstraint) + active(block, Objective):
-            variables = (
-                item.terms[0][1].args if isinstance(item, Row) else variables_in([item.expr])
-            )
-            if isinstance(item, LogicalConstraintData):
-                variables = list(variables)
-                variables += [v.get_associated_binary() for v in variables if v.is_logical_type()]
-            uses.update(set(map(id, variables)))
+        for item, _ in stated(block):
+            in_bulk = isinstance(item, Row)
+            note(item.terms[0][1].args if in_bulk else _numeric_variables(relation(item)))
+        for item in active(block, LogicalConstraint) + active(block, Objective):
+            note(_numeric_variables(item.expr))
         for ordered_set in active(block, SOSConstraint):
-            uses.update(map(id, ordered_set.get_variables()))
+            note(ordered_set.get_variables())
     return uses
+
+
+def relation(constraint: Any) -> Any:
+    """Return a constraint's expression. The members of Pyomo's matrix constraints have none."""
+    if (expr := getattr(constraint, "expr", None)) is not None:
+        return expr
+    if constraint.equality:
+        return EqualityExpression((constraint.body, constraint.upper))
+    return RangedExpression((constraint.lower, constraint.body, constraint.upper), False)
+
+
+def tied_binary(boolean: Any) -> Any:
+    """Return a Boolean's binary, or None. Older models tie it to a Disjunct's Boolean."""
+    while boolean is not None and boolean.is_logical_type():
+        boolean = boolean.get_associated_binary()
+    return boolean
+
+
+def _numeric_variables(expr: Any) -> Iterator[Any]:
+    return map(tied_binary, variables_in([expr]))
 
 
 def _refuse_others(model: Any, understood: set[type]) -> None:
     for block in model.block_data_objects(active=True):
         for ctype in block.collect_ctypes(active=True, descend_into=False) - understood:
-            if not issubclass(ctype, ActiveComponent):
+            if not (issubclass(ctype, ActiveComponent) or ctype.__name__ in _REMEDIES):
                 continue
             for data in block.component_data_objects(ctype, active=True, descend_into=False):
                 remedy = _REMEDIES.get(ctype.__name__, "State it with plain constraints")
@@ -161,9 +183,11 @@ def constraint_groups(model: Any) -> Iterator[tuple[Any, Iterable[Any], bool]]:
     for component, repeated in found:
         members = component.values()
         if component.is_reference():  # it may show the same constraint a second time
+            # A matrix constraint counts as a reference too, and its members are its own.
+            seen.remove(id(component))
             unique = {id(c): c for c in members if id(c.parent_component()) not in seen}
             members = [c for key, c in unique.items() if key not in seen]
-            seen.update(unique)
+            seen.update(unique, [id(component)])
         yield component, members, repeated
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.reading.components import disjunctions_in
-from pyomo_ulo.reading.numbers import finite
+from pyomo_ulo.reading.numbers import finite, rounded_if_fixed
 from pyomo_ulo.reading.structure import Choice, Part, Row, Structure
 
 
@@ -44,7 +44,7 @@ class DisjunctionReader:
         states = [self._state(disjunct) for disjunct in disjuncts]
         needs_variables = self._needs_variables(disjunction, part)
         if needs_variables:
-            terms = [(1, disjunct.binary_indicator_var) for disjunct in disjuncts]
+            terms = [(1, self._flag(disjunct)) for disjunct in disjuncts]
             self._add_row(part, Row(terms, 1, 1 if disjunction.xor else None, disjunction, 0))
             shared = any(self._listings[id(disjunct)] > 1 for disjunct in disjuncts)
             if shared or not disjunction.xor or any(map(_was_transformed, disjuncts)):
@@ -72,7 +72,7 @@ class DisjunctionReader:
     def _option(self, disjunct: Any, holder: Part, *, with_row: bool) -> Part:
         part, indicator = Part(disjunct), disjunct.binary_indicator_var
         if with_row:
-            part.rows.append(Row([(1, indicator)], 1, None, disjunct, 0))
+            part.rows.append(Row([(1, self._flag(disjunct))], 1, None, disjunct, 0))
             if holder is self._structure.root and not indicator.fixed:
                 part.indicator = indicator
         for inner in disjunctions_in(disjunct):
@@ -82,7 +82,7 @@ class DisjunctionReader:
 
     def _exclude(self, disjunct: Any, holder: Part, *, with_row: bool) -> None:
         if with_row:
-            self._add_row(holder, Row([(1, disjunct.binary_indicator_var)], None, 0, disjunct, 0))
+            self._add_row(holder, Row([(1, self._flag(disjunct))], None, 0, disjunct, 0))
         inside = [disjunct]
         for block in inside:
             inside += [each for inner in disjunctions_in(block) for each in inner.disjuncts]
@@ -97,7 +97,7 @@ class DisjunctionReader:
             self._exclude(disjunct, holder, with_row=True)
             return
         off = Part(disjunct.binary_indicator_var)
-        off.rows.append(Row([(1, disjunct.binary_indicator_var)], None, 0, disjunct, 0))
+        off.rows.append(Row([(1, self._flag(disjunct))], None, 0, disjunct, 0))
         choice = Choice(disjunct, [True, False], [])
         holder.choices.append(choice)
         choice.options += [self._option(disjunct, holder, with_row=True), off]
@@ -115,10 +115,13 @@ class DisjunctionReader:
     def _state(self, disjunct: Any) -> bool | None:
         return None if self._every_disjunct and disjunct.active else _indicated(disjunct)
 
+    def _flag(self, disjunct: Any) -> Any:
+        binary = disjunct.binary_indicator_var
+        return binary if self._every_disjunct else rounded_if_fixed(binary)
+
     def _is_used(self, disjunct: Any) -> bool:
         binary = disjunct.binary_indicator_var
-        used = id(binary) in self._used or id(disjunct.indicator_var) in self._used
-        return used and not binary.fixed
+        return id(binary) in self._used and not binary.fixed
 
 
 def _was_transformed(disjunct: Any) -> bool:
@@ -130,7 +133,7 @@ def _indicated(disjunct: Any) -> bool | None:
     """Return whether a disjunct must hold or must not, by its indicator; None if it is open."""
     indicator = disjunct.binary_indicator_var
     if indicator.fixed:
-        lower = upper = finite(indicator, indicator)
+        lower = upper = finite(rounded_if_fixed(indicator), indicator)
     else:
         lower, upper = (finite(b, indicator) for b in (indicator.lower, indicator.upper))
     if not (disjunct.active or _was_transformed(disjunct)):

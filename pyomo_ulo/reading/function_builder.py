@@ -80,13 +80,13 @@ class FunctionBuilder:
         self.linear.flush()
         self.factor.flush()
 
-    def finish(self, fold: Fold) -> tuple[Functions, Floats]:
-        """Return the functions over the free variables, and their constants."""
+    def finish(self, fold: Fold) -> tuple[Functions, Floats, Floats]:
+        """Return the functions over the free variables, their constants, and the sizes of these."""
         starts = np.zeros(self.count + 1, np.int64)
         starts[1:][list(self._squares)] = list(self._squares.values())
         starts = np.cumsum(starts)
-        matrix, constants = self.linear.finish(self.count, fold)
-        factor, offset = self.factor.finish(self._factor_height, fold)
+        matrix, constants, sizes = self.linear.finish(self.count, fold)
+        factor, offset, _ = self.factor.finish(self._factor_height, fold)
         if (bad := _first_bad(matrix, constants)) is not None:
             raise bad_number(self.sources[bad])
         if (bad := _first_bad(factor, offset)) is not None:
@@ -95,7 +95,7 @@ class FunctionBuilder:
         is_norm[self._norms] = True
         tapes = {k: tape.renumbered(fold.target) for k, tape in self.tapes.items()}
         self._reader.budget.check()
-        return Functions(matrix, factor, offset, starts, is_norm, tapes), constants
+        return Functions(matrix, factor, offset, starts, is_norm, tapes), constants, sizes
 
     def _add_squares(self, row: int, squares: Squares) -> int:
         end = self._factor_height

@@ -161,7 +161,7 @@ class KinkRemover:
         concave = self.choices_among(kinks)
         if len(concave) == 1 and isinstance(user, Part) and self._may_split(concave[0], plain):
             plain += [(kink.factor, kink.node) for kink in kinks if kink is not concave[0]]
-            choice = Choice(row.source, concave[0].labels(), [])
+            choice = Choice(row.source, concave[0].labels(), [], splits_row=True)
             for branch in concave[0].branches():
                 choice.options.append(part := Part(row.source))
                 each = row.restated([*plain, branch])

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
@@ -20,11 +21,15 @@ from pyomo.core.expr.relational_expr import (
 )
 
 from pyomo_ulo.errors import StructureError
-from pyomo_ulo.reading.numbers import finite
+from pyomo_ulo.reading.components import tied_binary
+from pyomo_ulo.reading.numbers import finite, rounded_if_fixed
+from pyomo_ulo.reading.shapes import CONSTANT, Shapes
 from pyomo_ulo.reading.structure import Choice, Part, Row, Structure
 
 _RELATIONS = (EqualityExpression, InequalityExpression, RangedExpression)
 _COUNTS = (nodes.AtLeastExpression, nodes.AtMostExpression, nodes.ExactlyExpression)
+#: A relation of fixed variables may be missed by this much, plus this share of its sides.
+_TOLERANCE, _SHARE = 1e-6, 1e-11
 
 
 @dataclass(eq=False)
@@ -35,6 +40,7 @@ class Logic:
     """
 
     structure: Structure
+    shapes: Shapes
     source: Any
     part: Part
     rows: list[Row]
@@ -56,7 +62,9 @@ class Logic:
         """Return a flag that can be 1 exactly when the proposition has this truth."""
         while isinstance(node, nodes.NotExpression):
             node, truth = node.arg(0), not truth
-        if _is_leaf(node):
+        if self._is_leaf(node):
+            if isinstance(node, _RELATIONS):
+                return int(_may_have(node, truth, self.source))
             value = self._binary(node)
             return value if truth else 1 - value
         if (id(node), truth) not in self._flags:
@@ -66,7 +74,7 @@ class Logic:
 
     def _require(self, node: Any, truth: bool, when: Any) -> None:
         """Give the proposition this truth wherever the flag ``when`` is 1."""
-        if _is_leaf(node):
+        if self._is_leaf(node):
             self._at_least(1, [self._flag(node, truth)], when)
         elif isinstance(node, nodes.NotExpression):
             self._pending.append((node.arg(0), not truth, when))
@@ -110,7 +118,7 @@ class Logic:
 
     def _count(self, node: Any, truth: bool, when: Any) -> None:
         number, *members = node.args
-        if getattr(number, "is_fixed", lambda: True)():
+        if self.shapes.degree(number) == CONSTANT:
             number = finite(number, self.source)
             least, most = -(-number // 1), number // 1
         elif truth or getattr(number, "is_integer", bool)():
@@ -154,15 +162,13 @@ class Logic:
         if leaf.__class__ in native_types:
             return int(bool(leaf))
         if not leaf.is_variable_type():
-            for side in leaf.args if leaf.is_expression_type() else ():
-                finite(side, self.source)
             return int(bool(leaf()))
         if not leaf.is_logical_type():
             raise StructureError(
                 f"'{self.source.name}' uses the numeric variable '{leaf.name}' as a proposition. "
                 f"Write {leaf.name} >= 1 in its place."
             )
-        tied = leaf.get_associated_binary()
+        tied = tied_binary(leaf)
         if leaf.fixed:
             if leaf.value is None:
                 raise StructureError(
@@ -176,13 +182,29 @@ class Logic:
         booleans = self.structure.booleans
         if id(leaf) not in booleans:
             booleans[id(leaf)] = leaf, self.new_binary() if tied is None else tied
-        return booleans[id(leaf)][1]
+        return rounded_if_fixed(booleans[id(leaf)][1])
+
+    def _is_leaf(self, node: Any) -> bool:
+        if node.__class__ in native_types or not node.is_expression_type():
+            return True
+        return isinstance(node, _RELATIONS) and self.shapes.degree(node) == CONSTANT
 
 
-def _is_leaf(node: Any) -> bool:
-    if node.__class__ in native_types or not node.is_expression_type():
-        return True
-    return isinstance(node, _RELATIONS) and node.is_fixed()
+def _may_have(relation: Any, truth: bool, source: Any) -> bool:
+    """Return whether a relation of constants counts as having this truth. With variables in it,
+    it gets the tolerance that it had while they were free."""
+    sides = [finite(side, source) for side in relation.args]
+    if bool(relation()) == truth or not relation.is_potentially_variable():
+        return bool(relation()) == truth
+    gaps = [left - right for left, right in pairwise(sides)]
+    slack = _TOLERANCE + _SHARE * max(map(abs, sides))
+    if isinstance(relation, EqualityExpression):
+        return truth and abs(gaps[0]) <= slack
+    strict = relation.strict if isinstance(relation.strict, tuple) else (relation.strict,)
+    pairs = list(zip(gaps, strict, strict=True))
+    if truth:
+        return all(gap < 0 if is_strict else gap <= slack for gap, is_strict in pairs)
+    return any(is_strict and gap >= -slack for gap, is_strict in pairs)
 
 
 def _is_strict(relation: Any) -> bool:

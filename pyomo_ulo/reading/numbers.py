@@ -12,6 +12,8 @@ from pyomo_ulo.errors import StructureError
 
 #: Solvers take numbers from here on as infinite, and modellers write them to mean that.
 INFINITE = 1e20
+#: Pyomo takes a binary for True or False if it is this near to 1 or 0.
+_NEARLY_BINARY = 1e-3
 
 
 def number(expr: Any) -> float:
@@ -29,6 +31,19 @@ def finite(expr: Any, source: Any) -> float:
     if not math.isfinite(result):
         raise bad_number(source)
     return result
+
+
+def rounded_if_fixed(binary: Any) -> Any:
+    """Return a binary that stands for a truth value, or 0 or 1 if it is fixed beside one of them,
+    as it may be at a solver's solution."""
+    if not binary.fixed or (held := finite(binary, binary)) in (0, 1):
+        return binary
+    if min(abs(held), abs(held - 1)) > _NEARLY_BINARY:
+        raise StructureError(
+            f"'{binary.name}' stands for True or False, but is fixed at {held:g}. Fix it at 0 "
+            "or 1, or unfix it."
+        )
+    return round(held)
 
 
 def stated_bounds(variable: Any) -> tuple[float, float]:

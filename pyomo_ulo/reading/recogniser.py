@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from itertools import count
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
@@ -35,7 +34,7 @@ from pyomo_ulo.reading.logic import Logic
 from pyomo_ulo.reading.numbers import INFINITE, number
 from pyomo_ulo.reading.ordered_sets import add_ordered_set
 from pyomo_ulo.reading.shapes import CONSTANT, EXTREMUM, KINKED, Shapes
-from pyomo_ulo.reading.structure import Part, Row, Structure, counted
+from pyomo_ulo.reading.structure import Part, Row, Structure, counted, negated
 
 #: One row of every epigraph is active, so with few rows there is nothing to leave out.
 _FEW_BRANCHES = 8
@@ -102,7 +101,6 @@ class _Recogniser:
         self._remover = KinkRemover(shapes, self._new_variable, existing, budget, bulk, lifter)
         self._list = components.constraints if bulk is None else bulk.constraints
         self._listed: dict[int, list[Stated]] = {}
-        self._equations = count(1)
         self._disjunctions, blocks = components.all_disjunctions(model)
         self._uses = cache(partial(components.variable_uses, blocks, self._stated))
         objective = components.active_objective(model)
@@ -128,7 +126,7 @@ class _Recogniser:
             rows = structure.lazy if is_lazy else structure.basic
             if isinstance(constraint, Row):
                 rows.append(constraint)
-            elif sides := self._add_if_smooth(constraint.expr, constraint, rows):
+            elif sides := self._add_if_smooth(components.relation(constraint), constraint, rows):
                 relaxable.update([id(constraint)] if is_lazy else [])
                 kinks = [k for side in sides for k in remover.separate(side.terms, constraint)[1]]
                 if concave := remover.choices_among(kinks):
@@ -179,7 +177,7 @@ class _Recogniser:
             if isinstance(constraint, Row):
                 part.rows.append(constraint)
             else:
-                self._add_relation(constraint.expr, constraint, part, part.rows)
+                self._add_relation(components.relation(constraint), constraint, part, part.rows)
         self._add_discrete(disjunct, part, part.rows)
 
     def _add_discrete(self, block: Any, part: Part, rows: list[Row]) -> None:
@@ -187,19 +185,25 @@ class _Recogniser:
         for constraint in components.active(block, SOSConstraint):
             self._budget.check()
             structure.rewritten.append(constraint)
-            add_ordered_set(constraint, part, structure)
+            add_ordered_set(constraint, part, structure, self._new_variable, self._budget)
         for constraint in components.active(block, LogicalConstraint):
             self._budget.check()
             structure.rewritten.append(constraint)
             new_binary = partial(self._new_variable, Binary)
-            Logic(structure, constraint, part, rows, new_binary, self._add_relation).translate()
+            Logic(
+                structure, self._shapes, constraint, part, rows, new_binary, self._add_relation
+            ).translate()
 
     def _add_relation(self, relation: Any, source: Any, part: Part, rows: list[Row]) -> None:
         for side in self._add_if_smooth(relation, source, rows):
             self._remover.constrain(side, part, rows)
 
     def _define(self, node: Any, source: Any) -> Any:
-        structure, variable, equation = self._structure, self._new_variable(), next(self._equations)
+        structure, variable, equation = (
+            self._structure,
+            self._new_variable(),
+            next(self._structure.equations),
+        )
         structure.lifted.append((source, node, variable))
         for sign in (1, -1):
             row = Row([(sign, node), (-sign, variable)], None, 0, source, 0, side=sign * equation)
@@ -250,12 +254,11 @@ class _Recogniser:
             rows.append(row)
             return []
         self._structure.rewritten.append(source)
-        sides, side = [], next(self._equations) if row.lower is row.upper else 0
+        sides, side = [], next(self._structure.equations) if row.lower is row.upper else 0
         if row.upper is not None and not number(row.upper) >= INFINITE:
             sides.append(Row(row.terms, None, row.upper, source, side=side))
         if row.lower is not None and not number(row.lower) <= -INFINITE:
-            negated = [(-factor, expr) for factor, expr in row.terms]
-            sides.append(Row(negated, None, -row.lower, source, -1, side=-side))
+            sides.append(Row(negated(row.terms), None, -row.lower, source, -1, side=-side))
         return sides
 
     def _row(self, expr: Any, constraint: Any) -> Row:

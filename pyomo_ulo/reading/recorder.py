@@ -70,7 +70,7 @@ def operation_of(node: Any) -> Callable[..., Any] | None:
         if isinstance(node, kind):
             return operation
     if isinstance(node, nodes.UnaryFunctionExpression):
-        return getattr(functions, node.getname())
+        return getattr(functions, node.getname(), None)
     if isinstance(node, relations.InequalityExpression):
         return operator.lt if node.strict else operator.le
     return None

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numpy as np
 from pyomo.core.expr.numeric_expr import LinearExpression
 
 from pyomo_ulo.arrays import Floats
@@ -13,17 +12,16 @@ from pyomo_ulo.reading.function_builder import FunctionBuilder
 from pyomo_ulo.reading.numbers import INFINITE, number
 from pyomo_ulo.reading.reader import Polynomial, Reader, Squares
 from pyomo_ulo.reading.shapes import as_square
-from pyomo_ulo.reading.structure import Row, is_batch
-from pyomo_ulo.reading.vectors import VectorBuilder, widened
-
-#: What is left of a bound is rounding if it is this share of the constant taken from it.
-_CANCELLED = 1e-14
+from pyomo_ulo.reading.structure import Row, Structure, is_batch, negated
+from pyomo_ulo.reading.vectors import VectorBuilder, widened, without_residue
 
 
 class RowBuilder:
-    def __init__(self, reader: Reader, premises: list[tuple[Any, Any]]) -> None:
+    """The rows of a problem under construction."""
+
+    def __init__(self, reader: Reader, structure: Structure) -> None:
         self._reader = reader
-        self._premises = premises
+        self._structure = structure
         self._lower, self._upper = VectorBuilder(), VectorBuilder()
         self.functions = FunctionBuilder(reader)
         #: How each row's bound moves with its source's, and the rows' marks as in ``Row.side``.
@@ -39,33 +37,63 @@ class RowBuilder:
         for row in rows:
             if is_batch(row.terms):
                 self._add_batch(row)
-                continue
-            lower = -math.inf if row.lower is None else number(row.lower)
-            upper = math.inf if row.upper is None else number(row.upper)
-            sign: float = row.sign
-            if row.side:
-                self.sides[self.count] = row.side
-            factor, expr = row.terms[0] if len(row.terms) == 1 else (None, None)
-            if row.norm is not None:
-                self._add_cone(row)
-            elif expr.__class__ is LinearExpression:
-                self.functions.add_linear(number(factor), expr, row.source)
             else:
-                if upper >= INFINITE and self._is_curved(row):
-                    row = Row([(-f, e) for f, e in row.terms], None, None, row.source)
-                    lower, upper, sign = -upper, -lower, -sign
-                if not self._add_smooth(row, upper if lower <= -INFINITE else None):
-                    sign = 0
-            self._lower.append(lower)
-            self._upper.append(upper)
-            self.signs.append(sign)
+                self._add_one(row)
         return range(first, self.count)
 
-    def bounds(self, offsets: Floats) -> tuple[Floats, Floats]:
-        """Return the rows' bounds, less the constants of their bodies."""
+    def bounds(self, offsets: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+        """Return the rows' bounds, less the constants of their bodies, whose terms have sizes."""
         lower, upper = widened(self._lower.array(), self._upper.array(), self.functions.sources)
-        lower, upper, dust = lower - offsets, upper - offsets, _CANCELLED * np.abs(offsets)
-        return lower * ~(np.abs(lower) < dust), upper * ~(np.abs(upper) < dust)
+        return without_residue(lower - offsets, sizes), without_residue(upper - offsets, sizes)
+
+    def _add_one(self, row: Row) -> None:
+        lower = -math.inf if row.lower is None else number(row.lower)
+        upper = math.inf if row.upper is None else number(row.upper)
+        sign: float = row.sign
+        factor, expr = row.terms[0] if len(row.terms) == 1 else (None, None)
+        if row.norm is not None:
+            self._add_cone(row)
+        elif expr.__class__ is LinearExpression:
+            self.functions.add_linear(number(factor), expr, row.source)
+        else:
+            if upper >= INFINITE and self._is_curved(row):
+                row = Row(negated(row.terms), None, None, row.source, side=row.side)
+                lower, upper, sign = -upper, -lower, -sign
+            polynomial = self._reader.read(row.terms)
+            if lower == upper and self._add_as_two_sides(row, polynomial, upper):
+                return
+            if not self._add_smooth(polynomial, row.source, upper if lower <= -INFINITE else None):
+                sign = 0
+        self._note(lower, upper, sign, row.side)
+
+    def _note(self, lower: float, upper: float, sign: float, side: int) -> None:
+        """Complete the row whose function was added last."""
+        self._lower.append(lower)
+        self._upper.append(upper)
+        self.signs.append(sign)
+        if side:
+            self.sides[self.count - 1] = side
+
+    def _add_as_two_sides(self, row: Row, polynomial: Polynomial, level: float) -> bool:
+        """Add an equation such as ``loss == square`` as its convex side and its other side, which
+        presolve drops if nothing pushes against it. Return whether it is one."""
+        reader = self._reader
+        if not polynomial.quadratic or polynomial.general:
+            return False
+        if not any(reader.shapes.degree(item) for _, run in polynomial.affine for item in run):
+            return False
+        sides = {
+            1: polynomial,
+            -1: Polynomial(*map(negated, (polynomial.affine, polynomial.quadratic))),
+        }
+        for convex, terms in sides.items():
+            if (squares := reader.squares(terms.quadratic, row.source)) is not None:
+                equation = next(self._structure.equations)
+                for sign, side in sides.items():
+                    self.functions.add(side, squares if sign == convex else None, row.source)
+                    self._note(-math.inf, sign * level, sign * row.sign, sign * equation)
+                return True
+        return False
 
     def _add_batch(self, row: Row) -> None:
         if row.side:
@@ -78,15 +106,14 @@ class RowBuilder:
     def _is_curved(self, row: Row) -> bool:
         return any(self._reader.shapes.degree(expr) > 1 for _, expr in row.terms)
 
-    def _add_smooth(self, row: Row, upper: float | None) -> bool:
+    def _add_smooth(self, polynomial: Polynomial, source: Any, upper: float | None) -> bool:
         """Add a row, one-sided if ``upper`` is given. Return whether its dual carries over."""
-        polynomial = self._reader.read(row.terms)
         squares: Squares | None = None
         if polynomial.quadratic and upper is not None:
-            if upper == 0 and self._add_squared_cone(polynomial, row.source):
+            if upper == 0 and self._add_squared_cone(polynomial, source):
                 return False
-            squares = self._reader.squares(polynomial.quadratic, row.source)
-        self.functions.add(polynomial, squares, row.source)
+            squares = self._reader.squares(polynomial.quadratic, source)
+        self.functions.add(polynomial, squares, source)
         return True
 
     def _add_squared_cone(self, polynomial: Polynomial, source: Any) -> bool:
@@ -101,7 +128,7 @@ class RowBuilder:
         weight, base = negative[0]
         if not (weight < 0 and base.is_variable_type() and base.has_lb() and base.lb >= 0):
             return False
-        self._premises.append((source, base))
+        self._structure.premises.append((source, base))
         inside = Squares([term for term in written if term[0] >= 0])
         self.functions.add(Polynomial([(-math.sqrt(-weight), (base,))]), inside, source, norm=True)
         return True

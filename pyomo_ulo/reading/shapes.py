@@ -186,10 +186,11 @@ def variables_in(expressions: Iterable[Any]) -> Iterator[Any]:
         node = stack.pop()
         if node.__class__ is MonomialTermExpression:
             yield node.arg(1)
-        elif node.__class__ in native_types or not node.is_potentially_variable():
+        elif node.__class__ in native_types:
             continue
         elif not node.is_expression_type():
-            yield node
+            if node.is_potentially_variable():
+                yield node
         elif id(node) not in seen:
             seen.add(id(node))
             stack.extend(node.args)

@@ -7,8 +7,10 @@ of making every choice, so the root part is the term that all pieces share.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from graphlib import TopologicalSorter
 from math import log10, prod
 from typing import Any
@@ -22,6 +24,10 @@ Term = tuple[Any, Any]
 def total(terms: list[Term]) -> Any:
     """Return the sum of the terms as a Pyomo expression."""
     return sum(factor * expr for factor, expr in terms)
+
+
+def negated(terms: list[Term]) -> list[Term]:
+    return [(-factor, expr) for factor, expr in terms]
 
 
 def is_batch(terms: list[Term]) -> bool:
@@ -54,7 +60,7 @@ class Row:
     sign: int = 1
     #: A positive multiple of the square root of a sum of squares.
     norm: Term | None = None
-    #: k and -k mark what stems from the two sides of the k-th equation with a kink.
+    #: k and -k mark what stems from the two sides of the k-th equation with a kink or a square.
     side: int = 0
     #: For a batch of constraints, each of them; the source is then their component, or the first.
     members: Sequence[Any] | None = None
@@ -95,6 +101,8 @@ class Choice:
     options: list[Part]
     #: Whether the options are terms of the objective. Otherwise they differ in their rows.
     in_objective: bool = False
+    #: Whether each option is one row, with another member in the place of its minimum or maximum.
+    splits_row: bool = False
 
 
 @dataclass(eq=False, slots=True)
@@ -157,6 +165,8 @@ class Structure:
     lifted: list[tuple[Any, Any, Any]] = field(default_factory=list)
     #: Components, each with a variable on whose bounds the way it was read relies.
     premises: list[tuple[Any, Any]] = field(default_factory=list)
+    #: Numbers the equations that are stated as two sides.
+    equations: Iterator[int] = field(default_factory=partial(itertools.count, 1))
 
     def restated(self) -> set[int]:
         """Return the ids of the sources whose rows are not constraints of the model already."""

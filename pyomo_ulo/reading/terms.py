@@ -19,7 +19,7 @@ from pyomo_ulo.problem.matrices import DENSE_SHARE, Matrix, compressed, is_dense
 from pyomo_ulo.pyomo_private import split_monomials
 from pyomo_ulo.reading.batches import Batch
 from pyomo_ulo.reading.columns import ONE, Columns, Fold
-from pyomo_ulo.reading.vectors import numbers, packed
+from pyomo_ulo.reading.vectors import added_up, from_terms, numbers, packed, without_residue
 
 #: Terms converted at once: few enough to stay in the cache over the passes.
 _CHUNK = 4096
@@ -80,8 +80,8 @@ class AffineBuilder:
         if self._runs:
             self._convert()
 
-    def finish(self, height: int, fold: Fold) -> tuple[Matrix, Floats]:
-        """Return the matrix over the free variables, and each row's constant.
+    def finish(self, height: int, fold: Fold) -> tuple[Matrix, Floats, Floats]:
+        """Return the matrix over the free variables, the rows' constants, and their sizes.
 
         It is dense if batches were, and they fill enough of it.
         """
@@ -91,13 +91,14 @@ class AffineBuilder:
             for first, weight, block, columns in blocks:
                 self._add_sparse(first, weight, compressed(block), columns)
             blocks = []
-        matrix, constants = self._finish_entries(height, fold)
+        matrix, constants, sizes = self._finish_entries(height, fold)
         with np.errstate(all="ignore"):
             for first, values in self._constants:
                 constants[first : first + len(values)] += values
+                sizes[first : first + len(values)] += np.abs(values)
             if blocks:
-                matrix = self._with_blocks(matrix, constants, blocks, fold)
-        return matrix, constants
+                matrix = self._with_blocks(matrix, constants, sizes, blocks, fold)
+        return matrix, without_residue(constants, sizes), sizes
 
     def _add_sparse(self, first: int, weight: float, matrix: Matrix, columns: Indices) -> None:
         rows = np.arange(first, first + matrix.shape[0], dtype=np.int32)
@@ -106,7 +107,12 @@ class AffineBuilder:
             self.add_entries(rows, columns.take(matrix.indices), weight * matrix.data)
 
     def _with_blocks(
-        self, others: sparse.csr_array, constants: Floats, blocks: list[_Block], fold: Fold
+        self,
+        others: sparse.csr_array,
+        constants: Floats,
+        sizes: Floats,
+        blocks: list[_Block],
+        fold: Fold,
     ) -> Floats:
         """Return the blocks plus the other entries. Fixed variables join the constants."""
         result = np.zeros(others.shape)
@@ -116,38 +122,37 @@ class AffineBuilder:
             is_free = targets < fold.width
             if not is_free.all():
                 # In sparse form, a variable that has no value spoils only the rows that hold it.
-                fixed = compressed(matrix[:, ~is_free])
-                constants[rows] += weight * (fixed @ fold.value[columns[~is_free]])
+                fixed, values = compressed(matrix[:, ~is_free]), fold.value[columns[~is_free]]
+                constants[rows] += weight * (fixed @ values)
+                sizes[rows] += abs(fixed) @ np.abs(weight * values)
             _place(result[rows], weight, matrix, np.flatnonzero(is_free), targets[is_free])
         owners = np.repeat(np.arange(len(result)), np.diff(others.indptr))
         result[owners, others.indices] += others.data
         return result
 
-    def _finish_entries(self, height: int, fold: Fold) -> tuple[sparse.csr_array, Floats]:
+    def _finish_entries(self, height: int, fold: Fold) -> tuple[sparse.csr_array, Floats, Floats]:
         shape = height, fold.width
         if not self._done:
-            return sparse.csr_array(shape), np.zeros(height)
+            return sparse.csr_array(shape), np.zeros(height), np.zeros(height)
         rows, columns, values = map(np.concatenate, zip(*self._done, strict=True))
         self._done = []
         targets = fold.target.take(columns)
         fixed = np.flatnonzero(targets == fold.width)
         with np.errstate(all="ignore"):
-            terms = values[fixed] * fold.value[columns[fixed]]
-        constants = np.bincount(rows[fixed], terms, height).astype(float)
+            constants = added_up(rows[fixed], values[fixed] * fold.value[columns[fixed]], height)
         values[fixed] = 0
         if np.all(rows[:-1] <= rows[1:]):
-            starts = np.append(0, np.cumsum(np.bincount(rows, minlength=height)))
-            content: Any = values, targets, starts.astype(np.int32)
-        else:
-            content = values, (rows, targets)
-        matrix = sparse.csr_array(content, shape=(height, fold.width + 1))
-        # Without the constants, the entries are most often in order already.
-        matrix.eliminate_zeros()
-        if not matrix.has_canonical_format:
-            # This also sorts the entries, which SciPy would else do while threads share them.
-            matrix.sum_duplicates()
+            starts = np.append(0, np.cumsum(np.bincount(rows, minlength=height))).astype(np.int32)
+            matrix = sparse.csr_array((values, targets, starts), shape=(height, fold.width + 1))
             matrix.eliminate_zeros()
-        return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape), constants
+            # Without the constants, the entries are most often in order already.
+            if matrix.has_canonical_format:
+                return sparse.csr_array(
+                    (matrix.data, matrix.indices, matrix.indptr), shape
+                ), *constants
+            rows, targets, values = matrix.tocoo().row, matrix.indices, matrix.data
+        kept = values != 0
+        return from_terms(rows[kept], targets[kept], values[kept], shape), *constants
 
     def _convert(self) -> None:
         self._budget.check()

@@ -13,6 +13,7 @@ import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.base.param import ParamData, ScalarParam
 from pyomo.core.expr import numeric_expr as nodes
+from scipy import sparse
 
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
 from pyomo_ulo.reading.numbers import INFINITE, bad_number, number
@@ -20,6 +21,8 @@ from pyomo_ulo.reading.numbers import INFINITE, bad_number, number
 #: Fewer expressions than this, and deeper ones, are evaluated one by one.
 _FEW = 8
 _DEEPEST = 6
+#: What is left of a sum is rounding if it is below this share of its terms.
+_CANCELLED = 1e-14
 
 
 def _divide(above: Floats, below: Floats) -> Floats:
@@ -122,6 +125,27 @@ class VectorBuilder:
 
     def array(self) -> Floats:
         return np.concatenate(self._runs, dtype=float)
+
+
+def without_residue(sums: Floats, sizes: Floats) -> Floats:
+    """Make 0 of each sum whose terms cancel. ``sizes`` are the sums of their absolute values."""
+    return np.where(np.abs(sums) < _CANCELLED * sizes, 0.0, sums)
+
+
+def added_up(places: Indices, terms: Floats, count: int) -> tuple[Floats, Floats]:
+    """Return the sum of the terms in each place, and its size."""
+    sizes = np.bincount(places, np.abs(terms), count).astype(float)
+    return without_residue(np.bincount(places, terms, count).astype(float), sizes), sizes
+
+
+def from_terms(rows: Indices, columns: Indices, terms: Floats, shape: tuple[int, int]) -> Any:
+    """Return the sparse matrix in which like terms are added up, and none is 0."""
+    matrix = sparse.csr_array((terms, (rows, columns)), shape)
+    if matrix.nnz < len(terms):
+        sizes = sparse.csr_array((np.abs(terms), (rows, columns)), shape)
+        matrix.data = without_residue(matrix.data, sizes.data)
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def widened(lower: Any, upper: Any, sources: Sequence[Any]) -> tuple[Floats, Floats]:

@@ -17,14 +17,13 @@ from pyomo.core.expr.relational_expr import (
     InequalityExpression,
     RangedExpression,
 )
-from scipy import sparse
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.matrices import DENSE_SHARE, Matrix
 from pyomo_ulo.pyomo_private import split_monomials
 from pyomo_ulo.reading.batches import Batch
 from pyomo_ulo.reading.columns import ONE, Columns
-from pyomo_ulo.reading.vectors import Changeable
+from pyomo_ulo.reading.vectors import Changeable, added_up, from_terms
 
 _SINGLE = {MonomialTermExpression, VarData, ScalarVar}
 _PLAIN = {LinearExpression, *_SINGLE}
@@ -182,15 +181,15 @@ class Entries:
         rows, columns, width = self._rows, self._columns, len(self.variables) + 1
         if len(values) - len(self.constant_places) > DENSE_SHARE * height * (width - 1):
             places = rows.astype(np.int64) * width + columns
-            return np.bincount(places, values, height * width).reshape(height, width)[:, 1:]
+            dense: Any = np.bincount(places, values, height * width)
+            if np.count_nonzero(dense != 0) < np.count_nonzero(values != 0):
+                dense = added_up(places, values, height * width)[0]  # like terms may cancel
+            return dense.reshape(height, width)[:, 1:]
         if len(self.constant_places):
             kept = columns != ONE
             rows, columns, values = rows[kept], columns[kept], values[kept]
-        matrix = sparse.csr_array((values, (rows, columns - 1)), shape=(height, width - 1))
-        matrix.eliminate_zeros()
-        return matrix
+        return from_terms(rows, columns - 1, values, (height, width - 1))
 
     def sums_of_constants(self, factors: Floats, height: int) -> Floats:
         with np.errstate(all="ignore"):
-            terms = factors * self._constants.now()
-        return np.bincount(self._constant_rows, terms, height).astype(float)
+            return added_up(self._constant_rows, factors * self._constants.now(), height)[0]
