@@ -23,7 +23,7 @@ from tqdm import tqdm
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.bench import rivals
 from pyomo_ulo.bench.expert import time_expert
-from pyomo_ulo.bench.instance import Instance
+from pyomo_ulo.bench.instance import Instance, Variation
 from pyomo_ulo.bench.suites import Case
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.solver.interface import ULO
@@ -45,6 +45,8 @@ _RATIOS = {
 
 @dataclass
 class _Timing:
+    """The seconds that a model takes to build and to solve."""
+
     building: float
     solving: float
     model: Any
@@ -80,39 +82,49 @@ def measure(case: Case, sample_seconds: float, compare_limit: float | None) -> d
     with threadpool_limits(1):
         warm_up()
         built = case.build()
-        if isinstance(built, Instance):
+        if isinstance(built, Instance | Variation):
             return _measure_linear(case, built, sample_seconds, compare_limit)
         timing = _timed(case.build, sample_seconds, rebuild=False)
         problem = read(built, ULO().config, Budget())[0].problem
         row = _heading(case, (problem.piece_count, problem.lazy_count, problem.width), timing)
         row |= {"ordinary build s": timing.building, "ordinary solve s": timing.solving}
         row |= _plain(case, timing, rivals.conic_enumeration(problem, sample_seconds))
-        return row | {"solve vs plain": row["plain s"] / timing.solving}
+        return row | {"solve vs plain": row["plain s"] / timing.solving} | _speedup(row, timing)
 
 
 def _measure_linear(
-    case: Case, instance: Instance, seconds: float, compare_limit: float | None
+    case: Case, instance: Any, seconds: float, compare_limit: float | None
 ) -> dict[str, Any]:
     arrays = _timed(instance.array_model, seconds, rebuild=True)
     row = _heading(case, instance.shape, arrays)
     row |= {"peak MB": _peak_megabytes(), "build s": arrays.building, "solve s": arrays.solving}
-    expert = time_expert(instance, _EXPERT_SAMPLES * seconds, arrays.results.problem.upper_bound)
-    _require_agreement(case, arrays, expert.value)
-    row |= {"expert s": expert.seconds, "expert timed": expert.basis}
-    row["vs expert"] = expert.seconds / arrays.total
+    optimum = arrays.results.problem.upper_bound
+    if case.expert:
+        expert = time_expert(instance, _EXPERT_SAMPLES * seconds, optimum)
+        _require_agreement(case, arrays, expert.value)
+        row |= {"expert s": expert.seconds, "expert timed": expert.basis}
+        row["vs expert"] = expert.seconds / arrays.total
     if case.plain:
         row |= _plain(case, arrays, rivals.enumerations(instance, seconds, _solution(arrays)))
         row["vs plain"] = row["plain s"] / arrays.total
+    row |= _speedup(row, arrays)
     if case.ordinary:
         ordinary = _timed(instance.model, seconds, rebuild=False)
-        _require_agreement(case, ordinary, arrays.results.problem.upper_bound)
+        _require_agreement(case, ordinary, optimum)
         row |= {"ordinary build s": ordinary.building, "ordinary solve s": ordinary.solving}
         row["ordinary vs expert"] = expert.seconds / ordinary.total
-        if case.plain:
-            row["solve vs plain"] = row["plain s"] / ordinary.solving
+        row |= {"arrays speedup": row["speedup"]} | _speedup(row, ordinary)
+    if case.plain:
+        row["solve vs plain"] = row["plain s"] / (ordinary if case.ordinary else arrays).solving
     if compare_limit is not None and case.compare:
         row |= _compare(instance, arrays.model, compare_limit)
     return row
+
+
+def _speedup(row: dict[str, Any], timing: _Timing) -> dict[str, Any]:
+    """Set building and solving against the faster of the loops."""
+    seconds, rival = min((row.get(f"{name} s", math.inf), name) for name in ("expert", "plain"))
+    return {"rival": f"{rival} loop", "speedup": seconds / timing.total}
 
 
 def _timed(build: Callable[[], Any], seconds: float, *, rebuild: bool) -> _Timing:
@@ -134,6 +146,7 @@ def _heading(case: Case, shape: tuple[int, int, int], timing: _Timing) -> dict[s
     _require_agreement(case, timing, case.optimum)
     return {
         "instance": case.name,
+        "kind": case.kind,
         "n, m, d": ", ".join(map(str, shape)),
         "status": str(timing.results.solver.termination_condition),
     }

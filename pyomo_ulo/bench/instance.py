@@ -91,6 +91,31 @@ class Instance:
         return model
 
 
+@dataclass(eq=False)
+class Variation:
+    """An instance of one cost, in which piece k has ``lower[k] <= limited @ x <= upper[k]``."""
+
+    base: Instance
+    #: Adds the choice to a model, given its variables.
+    choose: Callable[[Any, list[Any]], None]
+    #: A matrix, or the numbers of some variables.
+    limited: Matrix
+    lower: Floats
+    upper: Floats
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.lower), *self.base.shape[1:]
+
+    def array_model(self) -> Any:
+        base = self.base
+        model, x = base._start()
+        model.limit = AffineConstraint(base.matrix, x, base.row_lower, base.row_upper)
+        model.objective = pyo.Objective(expr=_sum(base.shared, x))
+        self.choose(model, x)
+        return model
+
+
 def _sum(coefficients: Floats, variables: list[Any]) -> Any:
     pairs = zip(coefficients.tolist(), variables, strict=True)
     return LinearExpression([value * variable for value, variable in pairs if value])

@@ -13,13 +13,14 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ulo.arrays import Floats
-from pyomo_ulo.bench.instance import Instance
+from pyomo_ulo.bench.instance import Instance, Variation
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.matrices import compressed, dense
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.subsolvers.clarabel import ClarabelSubsolver
-from pyomo_ulo.subsolvers.subsolver import Request
+from pyomo_ulo.subsolvers.highs import HighsSubsolver
+from pyomo_ulo.subsolvers.subsolver import Request, Subsolver
 
 _Status = highspy.HighsModelStatus
 #: Whether each plain loop keeps its basis, and its options.
@@ -31,10 +32,14 @@ _METHODS: dict[str, tuple[bool, dict[str, Any]]] = {
 }
 #: A piece may take so many times a sample's seconds; from cold, so many times the best average.
 _LONGEST_PIECE, _FAR_BEHIND = 10, 3
+#: The value of a piece whose own constraints cannot hold. An infinite one would end the loop.
+_NO_POINT = 1e300
 
 
 @dataclass
 class Enumeration:
+    """The time that a loop over the pieces takes."""
+
     method: str
     seconds: float
     #: How many pieces were timed; the rest is extrapolated.
@@ -94,8 +99,11 @@ class PlainLP:
 
     def minimise(self, cost: Floats, time_limit: float = math.inf) -> float:
         """Return the minimum: infinite if there is none, NaN if the solve did not end."""
-        highs = self.highs
         self._set_cost(cost)
+        return self._run(time_limit)
+
+    def _run(self, time_limit: float) -> float:
+        highs = self.highs
         highs.setOptionValue("time_limit", highs.getRunTime() + time_limit)
         highs.run()
         value = highs.getInfo().objective_function_value
@@ -111,15 +119,40 @@ class PlainLP:
         return self.minimise(instance.cost(index), time_limit) + instance.constant(index)
 
 
-def enumerations(instance: Instance, seconds: float, solution: Floats | None) -> list[Enumeration]:
+class VariedLP(PlainLP):
+    """All pieces of a variation in one model, in which only bounds change."""
+
+    def __init__(self, variation: Variation, **options: Any) -> None:
+        super().__init__(variation.base, **options)
+        self._variation, limited = variation, variation.limited
+        self._set_cost(variation.base.shared)
+        self._places, self._change = limited, self.highs.changeColsBounds
+        if limited.ndim == 2:
+            self._places = self.highs.getNumRow() + np.arange(limited.shape[0])
+            self._change = self.highs.changeRowsBounds
+            self.add_rows(limited, variation.lower[0], variation.upper[0])
+
+    def start_from(self, point: Floats) -> None:
+        self.piece(0)
+
+    def piece(self, index: int, time_limit: float = math.inf) -> float:
+        sides = self._variation.lower[index], self._variation.upper[index]
+        self._change(len(self._places), self._places.astype(np.int32), *sides)
+        return min(self._run(time_limit), _NO_POINT)
+
+
+def enumerations(
+    instance: Instance | Variation, seconds: float, solution: Floats | None
+) -> list[Enumeration]:
     """Time a loop over the pieces by each method, the fastest first.
 
     The warm loops are handed the basis of the ``solution`` for nothing, and a piece that takes
     far too long is counted as done. Both favour the loop.
     """
-    count, found, each = len(instance.constants), [], math.inf
+    count, found, each = instance.shape[0], [], math.inf
     for method, (warm, options) in _METHODS.items():
-        lp = PlainLP(instance, **options)
+        varies = isinstance(instance, Variation)
+        lp: PlainLP = (VariedLP if varies else PlainLP)(instance, **options)  # type: ignore[arg-type]
         limit = min(_LONGEST_PIECE * seconds, math.inf if warm else _FAR_BEHIND * each)
         if warm and solution is not None:
             lp.start_from(solution)
@@ -139,19 +172,24 @@ def enumerations(instance: Instance, seconds: float, solution: Floats | None) ->
 
 
 def conic_enumeration(problem: Problem, sample_seconds: float) -> list[Enumeration]:
-    """Time a loop with Clarabel at its own tolerances, by either of its linear solvers."""
+    """Time a loop with Clarabel at its own tolerances, by either of its linear solvers, and
+    with one HiGHS model if there are no cones."""
     found, rows = [], np.arange(problem.lazy_count)
-    for method in ("qdldl", "faer"):
-        options = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), 1e-8)
-        solver = ClarabelSubsolver(
-            Core.of(problem), options | {"direct_solve_method": method}, Budget(), careful=False
-        )
+    usual = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), 1e-8)
+    methods: dict[str, tuple[type[Subsolver], dict[str, Any]]] = {
+        f"Clarabel {name}": (ClarabelSubsolver, usual | {"direct_solve_method": name})
+        for name in ("qdldl", "faer")
+    }
+    if not problem.has_cones:
+        methods["HiGHS"] = HighsSubsolver, {"time_limit": float(_LONGEST_PIECE * sample_seconds)}
+    for method, (kind, options) in methods.items():
+        solver = kind(Core.of(problem), options, Budget(), careful=False)
 
-        def solve(piece: int, solver: ClarabelSubsolver = solver) -> float:
+        def solve(piece: int, solver: Subsolver = solver) -> float:
             bound = solver.solve(Request(problem.piece(piece), rows)).bound
             return bound if math.isfinite(bound) else math.nan
 
-        found.append(_time_loop(f"Clarabel {method}", solve, problem.piece_count, sample_seconds))
+        found.append(_time_loop(method, solve, problem.piece_count, sample_seconds))
     return sorted((each for each in found if each), key=lambda each: each.seconds)
 
 

@@ -14,13 +14,20 @@ from pyomo_ulo.bench.poplp import OPTIMA, poplp
 #: The networks, each with the least multiple of 0.5 times its ratings that has a secure dispatch.
 _NETWORKS = {"case118_ieee": 1, "case300_ieee": 3, "case500_goc": 1, "case1354_pegase": 2.5}
 _LARGEST_NETWORK = "case1354_pegase"
+#: The kinds of model, as the benchmark's summary names them.
+TALL = "best of many, under many constraints"
+CURVED = "best of many, quadratic or conic"
+SPARSE = "best of many, sparse LPs"
 
 
 @dataclass
 class Case:
+    """One row of a suite's table."""
+
     name: str
-    #: Returns an ``Instance``, or a Pyomo model if it is conic.
+    #: Returns an ``Instance``, a ``Variation``, or a Pyomo model if it is conic.
     build: Callable[[], Any]
+    kind: str = TALL
     #: The optimum, where one is published.
     optimum: float | None = None
     #: Whether ``--compare`` runs ``classic`` and a big-M model on it.
@@ -28,6 +35,8 @@ class Case:
     #: Whether it is small enough for a plain loop, and to be written out with ordinary components.
     plain: bool = True
     ordinary: bool = True
+    #: Whether the expert's loop, with its lazy rows, runs on it.
+    expert: bool = True
 
 
 def cases(suite: str, *, quick: bool, seeds: int, mps: list[Path]) -> list[Case]:
@@ -38,7 +47,8 @@ def cases(suite: str, *, quick: bool, seeds: int, mps: list[Path]) -> list[Case]
         ]
         if not files:
             raise ValueError("The suite 'mps' needs model files: give --mps FILE_OR_FOLDER.")
-        return [Case(f.stem, partial(families.from_mps, f, 0, 10 if quick else 200)) for f in files]
+        count = 10 if quick else 200
+        return [Case(f.stem, partial(families.from_mps, f, 0, count), SPARSE) for f in files]
     return _SUITES[suite](quick, seeds)
 
 
@@ -48,7 +58,7 @@ def _published(quick: bool, _: int) -> list[Case]:
             Case("easy 1, reduced", partial(poplp, "easy", 1, pieces=40, rows=400), compare=True)
         ]
     return [
-        Case(f"{name} {zeta:g}", partial(poplp, name, zeta), value, compare=True)
+        Case(f"{name} {zeta:g}", partial(poplp, name, zeta), optimum=value, compare=True)
         for (name, zeta), value in OPTIMA.items()
     ]
 
@@ -103,7 +113,7 @@ def _scaling(quick: bool, _: int) -> list[Case]:
     ]
     return [
         *found,
-        Case("sparse packing", partial(families.packing, 0, 0, size=(20, d // 5, d), per_row=2)),
+        Case("sparse packing", partial(families.packing, 0, 0, size=(20, d // 5, d), per_row=2), SPARSE),
     ]
 
 
@@ -115,7 +125,7 @@ def _conic(quick: bool, _: int) -> list[Case]:
         ("regularised", conic.regularised, (200, 3000, 50)),
     ]
     return [
-        Case(name, partial(build, 0, size=(10, 100, 6) if quick else size))
+        Case(name, partial(build, 0, size=(10, 100, 6) if quick else size), CURVED)
         for name, build, size in builders
     ]
 
