@@ -106,7 +106,8 @@ class MixedIntegerSearch:
         root = stater.root(run, scope)
         if root is None:
             return None
-        cheap = not (self._problem.is_integer or self._problem.is_general)
+        cheap = bool(self._program.cardinalities) or not self._problem.is_integer
+        cheap = cheap and not self._problem.is_general
         if not (root.unbounded.any() or (cheap and root.stated.any())):
             return root
         self._polisher.descend(run, centre := self._relax(run, root))

@@ -24,6 +24,7 @@ from pyomo_ulo.problem.assembly import (
 )
 from pyomo_ulo.problem.choices import ChoiceTree
 from pyomo_ulo.problem.matrices import rescaled
+from pyomo_ulo.problem.presolve.cardinality import Cardinality, find_cardinalities
 from pyomo_ulo.problem.presolve.intervals import entry_rows
 from pyomo_ulo.problem.problem import Level
 from pyomo_ulo.problem.rows import Rows, Units, extremes
@@ -92,6 +93,18 @@ class Program:
             (matrix.data[entry] < 0) & (matrix.data[entry] == self.conditions.upper[alone])
         )
         return marks
+
+    @cached_property
+    def on_indicators(self) -> Mask:
+        """The conditions that hold an indicator."""
+        entries = np.isin(self.matrix.indices, self.indicator)
+        return np.bincount(self.entry_row[entries], minlength=len(self.conditions)) > 0
+
+    @cached_property
+    def cardinalities(self) -> list[Cardinality]:
+        if np.all(self.indicator < 0):
+            return []
+        return find_cardinalities(self.tree, self.indicator, self.shared)
 
     @cached_property
     def condition_starts(self) -> Indices:
@@ -185,8 +198,19 @@ class Program:
         return worst
 
     def picks(self, point: Floats) -> Indices:
-        """Return each choice's option that a point meets best."""
-        return self.tree.least_options(self.shortfalls(self.complete(point)))
+        """Return each choice's option that a point meets best, as far as the counts allow."""
+        tree, point = self.tree, self.complete(point)
+        picks = tree.least_options(self.shortfalls(point))
+        for each in self.cardinalities:
+            choices = tree.choice_of[each.kept]
+            if np.count_nonzero(picks[choices] == each.kept) < each.count:
+                worst, rows = np.full(tree.part_count, -np.inf), ~self.on_indicators
+                np.maximum.at(worst, self.option[rows], self.conditions.excess(point)[rows])
+                worst[np.isneginf(worst)] = 0
+                best = np.argsort(worst[each.kept] - worst[each.dropped])[: each.count]
+                picks[choices] = each.dropped
+                picks[choices[best]] = each.kept[best]
+        return picks
 
     def per_choice(self, reduce: np.ufunc, by_option: np.ndarray) -> np.ndarray:
         return reduce.reduceat(by_option, self.tree.option_starts[:-1])

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import spans
-from pyomo_ulo.problem.presolve.cardinality import Cardinality, find_cardinalities
+from pyomo_ulo.problem.presolve.cardinality import Cardinality
 from pyomo_ulo.problem.presolve.intervals import ROUNDING, curved_ranges
 from pyomo_ulo.routes.mixed_integer.program import Program
 from pyomo_ulo.routes.mixed_integer.tightening import Scope
@@ -23,19 +23,17 @@ _MOST_ENTRIES, _BATCH_ENTRIES = 20_000_000, 200_000
 def quantile_margins(program: Program, scope: Scope) -> Floats:
     """Return by how much each condition can be missed while its option is not chosen."""
     found = np.full(len(program.conditions), np.inf)
-    if np.any(program.indicator >= 0):
-        for each in find_cardinalities(program.tree, program.indicator, program.shared):
-            rows = spans(program.condition_starts, each.kept)
-            on_indicators = np.isin(program.matrix.indices, program.indicator)
-            rows = np.setdiff1d(rows, program.entry_row[on_indicators])
-            if rows.size:
-                found[rows] = np.fmin(found[rows], _margins(program, scope, each, rows))
+    for each in program.cardinalities:
+        rows = spans(program.condition_starts, np.sort(each.kept))
+        if (rows := rows[~program.on_indicators[rows]]).size:
+            found[rows] = np.fmin(found[rows], _margins(program, scope, each, rows))
     return found
 
 
 def _margins(program: Program, scope: Scope, cardinality: Cardinality, rows: Indices) -> Floats:
     conditions = program.conditions.take(rows)
-    matrix, (_, starts, member) = conditions.functions.linear, _unique(program.option[rows])
+    matrix = conditions.functions.linear
+    _, starts, member = np.unique(program.option[rows], return_index=True, return_inverse=True)
     differs = (matrix.max(0) != matrix.min(0)).toarray().ravel()
     lower, upper = scope.lower[differs], scope.upper[differs]
     # In the worst case the members that have no conditions are among those that hold.
@@ -60,10 +58,6 @@ def _margins(program: Program, scope: Scope, cardinality: Cardinality, rows: Ind
         gaps[np.arange(len(batch)), member[batch]] = np.inf
         margins[batch] = np.partition(gaps, place, axis=1)[:, place]
     return margins
-
-
-def _unique(values: Indices) -> tuple[Indices, Indices, Indices]:
-    return np.unique(values, return_index=True, return_inverse=True)
 
 
 def _budget(program: Program, columns: Mask) -> tuple[Floats, float, float]:
