@@ -82,8 +82,8 @@ class WarmStart:
 
 @dataclass(eq=False)
 class Memory:
-    """A search reads it at its start, and replaces its lessons at its end."""
+    """A search reads it at its start, and replaces its warm start at its end."""
 
     #: The user's own start, over the first columns. It need not be feasible.
     point: Floats | None = None
-    lessons: WarmStart | None = None
+    warm_start: WarmStart | None = None

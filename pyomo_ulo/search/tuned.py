@@ -10,9 +10,9 @@ from pyomo_ulo.arrays import Indices
 from pyomo_ulo.oracle.protocol import TunedOracle
 from pyomo_ulo.problem.answer import Answer, Duals
 from pyomo_ulo.search.generation import RowGeneration
-from pyomo_ulo.search.ledger import Ledger
 from pyomo_ulo.search.memory import Memory, WarmStart
 from pyomo_ulo.search.run import Run
+from pyomo_ulo.search.screening.account import Account
 from pyomo_ulo.search.screening.schedule import Schedule
 from pyomo_ulo.threads import Threads
 
@@ -52,7 +52,7 @@ def tuned(
         search.close_pieces(run)
     finally:
         if memory is not None and run.point is not None:
-            memory.lessons = search.lessons(run)
+            memory.warm_start = search.warm_start(run)
 
 
 class Tuned:
@@ -66,8 +66,8 @@ class Tuned:
         self._oracle = oracle
         self._team = team
         self._threads = threads or Threads()
-        self._ledger = Ledger(_TRIAL)
-        self._screening = Schedule(oracle, self._ledger, self._threads)
+        self._account = Account(_TRIAL)
+        self._screening = Schedule(oracle, self._account, self._threads)
         self._shape = oracle.piece_count, oracle.row_count, oracle.column_count
         #: The rows and the duals of the solve that gave the incumbent.
         self._leader: tuple[Indices, Duals | None] | None = None
@@ -75,38 +75,41 @@ class Tuned:
     def begin(self, run: Run[TunedOracle], memory: Memory | None = None) -> None:
         """Solve the first piece."""
         run.begin_iteration()
-        oracle, piece, lessons = self._oracle, run.settings.start_piece, WarmStart(self._shape)
+        oracle, piece, warm_start = self._oracle, run.settings.start_piece, WarmStart(self._shape)
         starts = []
         if memory is not None:
-            if memory.lessons is not None and memory.lessons.shape == self._shape:
-                lessons = memory.lessons
-            starts = _starts(oracle, memory.point, lessons.point)
-            self._screening.recall(lessons.archive)
-            self._ledger.expect(lessons.piece_work)
+            if memory.warm_start is not None and memory.warm_start.shape == self._shape:
+                warm_start = memory.warm_start
+            starts = _starts(oracle, memory.point, warm_start.point)
+            self._screening.recall(warm_start.archive)
+            self._account.expect(warm_start.piece_work)
         for start in (starts := starts or [oracle.origin()]):
             if (point := oracle.repair(start)) is not None:
                 run.offer(point)
-        if piece is None and (piece := lessons.piece) is None:
+        if piece is None and (piece := warm_start.piece) is None:
             piece = int(np.argmin(oracle.piece_values(starts[0])))
         if self._team is None or not self._team.is_remote:
             self._screening.prepare()
-        answer = self._settle(run, piece, lessons.rows, lessons.duals)
+        answer = self._settle(run, piece, warm_start.rows, warm_start.duals)
         self._screening.learn(run, answer, amid_rounds=False)
 
-    def lessons(self, run: Run[TunedOracle]) -> WarmStart:
-        lessons = WarmStart(self._shape, run.point, run.piece, self.rows.rows)
-        lessons.piece_work, lessons.archive = self._ledger.piece_work, self._screening.archive
+    def warm_start(self, run: Run[TunedOracle]) -> WarmStart:
+        warm_start = WarmStart(self._shape, run.point, run.piece, self.rows.rows)
+        warm_start.piece_work, warm_start.archive = (
+            self._account.piece_work,
+            self._screening.archive,
+        )
         if self._leader is not None:
-            lessons.rows, lessons.duals = self._leader
-        return lessons
+            warm_start.rows, warm_start.duals = self._leader
+        return warm_start
 
     def close_pieces(self, run: Run[TunedOracle]) -> None:
         """Go on until no piece is open."""
-        team, ledger = self._team, self._ledger
+        team, account = self._team, self._account
         self._screening.renew(run)
         while (waiting := _waiting(run)).size:
-            if team is not None and team.is_remote and team.takes(len(waiting), ledger.piece_work):
-                team.settle(run, waiting, self.rows, ledger.piece_work)
+            if team is not None and team.is_remote and team.takes(len(waiting), account.piece_work):
+                team.settle(run, waiting, self.rows, account.piece_work)
             elif self.may_screen and self._screening.round(run, waiting):
                 while (piece := self._screening.candidate(run)) is not None:
                     self._solve_likeliest(run, piece)
@@ -116,7 +119,7 @@ class Tuned:
     def _solve_likeliest(self, run: Run[TunedOracle], piece: int) -> None:
         """A better incumbent helps every piece, so between rounds the likeliest gets its turn."""
         screening = self._screening
-        overlap = self._threads.count > 1 and self._ledger.piece_work > _LONG_SOLVE
+        overlap = self._threads.count > 1 and self._account.piece_work > _LONG_SOLVE
         if overlap and run.iterations_left >= 2 and screening.admits(run, _waiting(run)):
             # The two do not see each other's results until both have ended, so it does not
             # matter which is quicker.
@@ -129,14 +132,14 @@ class Tuned:
         screening.learn(run, answer, amid_rounds=True)
 
     def _solve_some(self, run: Run[TunedOracle], waiting: Indices) -> None:
-        team, ledger = self._team, self._ledger
+        team, account = self._team, self._account
         if self._screening.is_alive:  # it gets another chance after a few
             waiting = waiting[: max(_TEAM_LEAST, int(_TEAM_SHARE * len(waiting)))]
-        known = ledger.solves >= _SOLVES_BEFORE_TEAM
-        if team is not None and known and team.takes(len(waiting), ledger.piece_work):
+        known = account.solves >= _SOLVES_BEFORE_TEAM
+        if team is not None and known and team.takes(len(waiting), account.piece_work):
             before = run.work
-            team.settle(run, waiting, self.rows, ledger.piece_work)
-            ledger.note_team(run.work - before)
+            team.settle(run, waiting, self.rows, account.piece_work)
+            account.note_team(run.work - before)
             return
         threshold = run.threshold
         for piece in waiting[: 1 + len(waiting) // _PIECES_AN_ORDERING].tolist():
@@ -151,7 +154,7 @@ class Tuned:
         self, run: Run[TunedOracle], piece: int, hint: Indices, basis: Duals | None = None
     ) -> Answer:
         """Solve a piece and count its work, without touching the screen."""
-        if self._ledger.solves:
+        if self._account.solves:
             run.begin_iteration()
         before = run.work
         # Screening starts from a solution, which a cutoff would withhold.
@@ -160,7 +163,7 @@ class Tuned:
         if answer.point is not None and answer.point is run.point:
             self._leader = run.working_rows, answer.duals
         run.checkpoint()
-        self._ledger.note_solve(run.work - before, found_rows=run.lower_solves > 0)
+        self._account.note_solve(run.work - before, found_rows=run.lower_solves > 0)
         return answer
 
 

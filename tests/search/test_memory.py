@@ -33,7 +33,7 @@ def searched(instance, memory):
 def test_a_search_with_the_memory_of_a_near_and_of_a_strange_problem(boxed):
     instance, memory = families.polytope(0, 0.5, boxed=boxed, size=SIZE), Memory()
     cold = searched(instance, memory)
-    assert memory.lessons.archive.records()
+    assert memory.warm_start.archive.records()
     warm = searched(replace(instance, row_upper=1.005 * instance.row_upper), memory)
     assert warm.lower_solves < cold.lower_solves
     assert warm.iterations < cold.iterations

@@ -12,10 +12,10 @@ from pyomo_ulo.arrays import NO_ROWS, Indices
 from pyomo_ulo.oracle.protocol import TunedOracle
 from pyomo_ulo.problem.answer import Answer, Status
 from pyomo_ulo.problem.relaxation import Relaxation
-from pyomo_ulo.search.ledger import Ledger
 from pyomo_ulo.search.memory import Archive
 from pyomo_ulo.search.run import Run
-from pyomo_ulo.search.screening.region import Region
+from pyomo_ulo.search.screening.account import Account
+from pyomo_ulo.search.screening.dense.region import FeasibleRegion
 from pyomo_ulo.search.screening.screen import Screen
 from pyomo_ulo.threads import Threads
 
@@ -30,12 +30,12 @@ _SOME_PIECES = 10
 class Schedule:
     """Makes the screen once it promises to pay, and runs its rounds while it has credit."""
 
-    def __init__(self, oracle: TunedOracle, ledger: Ledger, threads: Threads) -> None:
+    def __init__(self, oracle: TunedOracle, account: Account, threads: Threads) -> None:
         self._oracle = oracle
-        self._ledger = ledger
+        self._account = account
         self._threads = threads
         self._screen: Screen | None = None
-        self._region: Callable[[], Region] | None = None
+        self._region: Callable[[], FeasibleRegion] | None = None
         #: The solved subproblem with the least value, and the rows that it had.
         self._best: tuple[Answer, Indices] | None = None
         self._screened_at_last_solve = 0.0
@@ -54,7 +54,7 @@ class Schedule:
         large = oracle.row_count * oracle.row_size > _MANY_ENTRIES
         likely = large and oracle.piece_count > _MANY_PIECES
         if likely and self._threads.count > 1 and self._relaxation is not None:
-            self._region = self._threads.start(partial(Region, self._relaxation))
+            self._region = self._threads.start(partial(FeasibleRegion, self._relaxation))
 
     def recall(self, archive: Archive | None) -> None:
         """Begin with an earlier search's multipliers, if any, and keep those of this one."""
@@ -69,7 +69,7 @@ class Schedule:
     def renew(self, run: Run[Any]) -> None:
         """Give the screen new credit for a worker's next task."""
         if self._screen is not None:
-            self._ledger.grant(self._ledger.trial(len(run.open_pieces())))
+            self._account.grant(self._account.trial(len(run.open_pieces())))
 
     def round(self, run: Run[Any], waiting: Indices) -> bool:
         """Run a round if screening has credit; return whether it did."""
@@ -79,9 +79,9 @@ class Schedule:
         return True
 
     def admits(self, run: Run[Any], waiting: Indices) -> bool:
-        """Fill the cohort if screening has credit; return whether a round can begin."""
+        """Fill the batch if screening has credit; return whether a round can begin."""
         screen = self._screen or self._start(run, len(waiting))
-        if screen is None or not self._ledger.has_credit(len(waiting)) or not screen.useful:
+        if screen is None or not self._account.has_credit(len(waiting)) or not screen.useful:
             return False
         return screen.refill(run, waiting[run.bounds[waiting] < run.threshold])
 
@@ -91,12 +91,12 @@ class Schedule:
         assert screen is not None
         run.begin_iteration()
         spent = screen.work
-        finish = screen.begin_round(run, credit=self._ledger.credit, in_background=in_background)
+        finish = screen.begin_round(run, credit=self._account.credit, in_background=in_background)
 
         def end() -> None:
             before = len(run.open_pieces())
             finish()
-            self._ledger.note_round(before - len(run.open_pieces()), screen.work - spent)
+            self._account.note_round(before - len(run.open_pieces()), screen.work - spent)
             run.checkpoint()
 
         return end
@@ -105,7 +105,7 @@ class Schedule:
         """Return the likeliest piece, once the rounds since the last solve have cost as much."""
         screen = self._screen
         assert screen is not None
-        due = screen.work - self._screened_at_last_solve >= self._ledger.piece_work
+        due = screen.work - self._screened_at_last_solve >= self._account.piece_work
         return screen.candidate(run) if due else None
 
     def hint(self, piece: int) -> Indices:
@@ -114,7 +114,7 @@ class Schedule:
 
     def learn(self, run: Run[Any], answer: Answer, *, amid_rounds: bool) -> None:
         """Let screening profit from the piece that was solved last."""
-        screen, ledger = self._screen, self._ledger
+        screen, account = self._screen, self._account
         solved = answer.status is Status.SOLVED
         leads = not answer.violated.size and answer.bound <= run.upper_bound
         better = solved and (leads or self._best is None)
@@ -124,15 +124,15 @@ class Schedule:
             return
         if better:
             screen.recentre(answer, run.working_rows)
-        if solved and answer.duals is not None and ledger.solves >= self._next_share:
+        if solved and answer.duals is not None and account.solves >= self._next_share:
             spent, before = screen.work, len(run.open_pieces())
-            # Pieces that have yet to join the cohort will get a better bound there.
-            screen.share(run, answer, run.working_rows, cohort_only=amid_rounds)
-            if (before - len(run.open_pieces())) * ledger.piece_work < screen.work - spent:
-                self._next_share = 2 * ledger.solves
+            # Pieces that have yet to join the batch will get a better bound there.
+            screen.share(run, answer, run.working_rows, batch_only=amid_rounds)
+            if (before - len(run.open_pieces())) * account.piece_work < screen.work - spent:
+                self._next_share = 2 * account.solves
             run.checkpoint()
         # A ranking needs a solve for each place, so there one long round pays for several.
-        paid = self._screened_at_last_solve + ledger.piece_work
+        paid = self._screened_at_last_solve + account.piece_work
         several = amid_rounds and run.leaders is not None
         self._screened_at_last_solve = paid if several else screen.work
 
@@ -141,18 +141,18 @@ class Schedule:
         return self._oracle.relaxation()
 
     def _start(self, run: Run[Any], pieces: int) -> Screen | None:
-        trial = self._ledger.trial(pieces)
+        trial = self._account.trial(pieces)
         if self._best is None or trial < _LEAST_TRIAL or (relaxation := self._relaxation) is None:
             return None
         needed = work.screen_trial(relaxation.matrix.size, len(relaxation.lower))
         if min(trial, run.budget.left()) < needed:
             return None
-        region = Region(relaxation) if self._region is None else self._region()
+        region = FeasibleRegion(relaxation) if self._region is None else self._region()
         self._screen = screen = Screen(region, *self._best, self._threads, self.archive)
         if self._recalled is not None:
             screen.recall(run, self._recalled)
         screen.bound_by_box(run)
         screen.share(run, *self._best)
         run.checkpoint()
-        self._ledger.grant(trial - screen.work)
+        self._account.grant(trial - screen.work)
         return screen

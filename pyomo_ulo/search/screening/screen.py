@@ -16,14 +16,14 @@ from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.answer import Answer
 from pyomo_ulo.search.memory import Archive, Record
 from pyomo_ulo.search.run import Run
-from pyomo_ulo.search.screening.certificate import Certifier
-from pyomo_ulo.search.screening.cohort import ITERATIONS, LARGEST_SIZE, PATIENCE, Cohort
-from pyomo_ulo.search.screening.enclosure import directions, enclose
-from pyomo_ulo.search.screening.extent import Extent, Relief
-from pyomo_ulo.search.screening.region import Faces, Region
-from pyomo_ulo.search.screening.scan import Scanner
-from pyomo_ulo.search.screening.splitting import Splitting
-from pyomo_ulo.search.screening.working import SAMPLE, WorkingFaces, most_faces
+from pyomo_ulo.search.screening.dense.batch import ITERATIONS, LARGEST_SIZE, PATIENCE, Batch
+from pyomo_ulo.search.screening.dense.box import BoundingBox, SlackColumns
+from pyomo_ulo.search.screening.dense.certificate import Certifier
+from pyomo_ulo.search.screening.dense.enclosure import directions, enclose
+from pyomo_ulo.search.screening.dense.region import Faces, FeasibleRegion
+from pyomo_ulo.search.screening.dense.scan import Scanner
+from pyomo_ulo.search.screening.dense.splitting import Splitting
+from pyomo_ulo.search.screening.dense.working import SAMPLE, WorkingFaces, most_faces
 from pyomo_ulo.threads import Threads, blocks
 
 #: An iterate that is far from its end presses on many more rows than can be active.
@@ -32,11 +32,11 @@ _HINTS_A_COLUMN = 2
 _PROVEN = 512
 #: Seconds by which a round may be expected to overrun the time limit.
 _OVERRUN = 0.3
-#: After a round that closed this share of the cohort, the faces are good enough as they are.
+#: After a round that closed this share of the batch, the faces are good enough as they are.
 _ENOUGH_CLOSED = 0.8
 #: A piece is stuck if after so many rounds its estimate is above the threshold and its bound is
-#: not. The extent is to blame if more than a few are, so many for each column, and most of the
-#: cohort.
+#: not. The box is to blame if more than a few are, so many for each column, and most of the
+#: batch.
 _STUCK_AGE, _FEW_STUCK, _STUCK_A_COLUMN = 3, 8, 0.25
 #: Enclosing ends at this theta, or after so many rounds that did not lower it by the factor.
 _GOOD_THETA, _MOST_SETBACKS, _PROGRESS = 0.3, 3, 0.9
@@ -49,11 +49,11 @@ _FAVOUR = 3
 
 
 class Screen:
-    """A round advances the cohort, turns its multipliers into bounds, and changes the faces."""
+    """A round advances the batch, turns its multipliers into bounds, and changes the faces."""
 
     def __init__(
         self,
-        region: Region,
+        region: FeasibleRegion,
         answer: Answer,
         rows: Indices,
         threads: Threads,
@@ -74,13 +74,13 @@ class Screen:
         others = np.append(rows, basic)
         near = region.faces_near(others[: most_faces(region.width)], answer.point)
         faces, centre = Faces.of(region, np.union1d(held, near)), region.kept(answer.point)
-        self._extent = Extent(region)
-        self._extent.propagate(faces)
+        self._box = BoundingBox(region)
+        self._box.propagate(faces)
         self._scanner = Scanner(region, threads)
         self._splitting = Splitting(faces, centre, region.curvature)
         self._working = WorkingFaces(self._splitting, self._scanner)
         self._working.pinned = held
-        self._cohort = Cohort(self._splitting, (centre, held, multipliers))
+        self._batch = Batch(self._splitting, (centre, held, multipliers))
         self._enclosed = False
         #: False once it is known that no finite bound can come of iterating.
         self.useful = len(faces.lengths) > 0 and region.elimination.independent.size > 0
@@ -101,12 +101,12 @@ class Screen:
             self._prove(run, Record(run.open_pieces(), NO_ROWS, nothing[None], centre[None]))
 
     def share(
-        self, run: Run[Any], answer: Answer, rows: Indices, *, cohort_only: bool = False
+        self, run: Run[Any], answer: Answer, rows: Indices, *, batch_only: bool = False
     ) -> None:
         """Bound the open pieces by the multipliers of one exact solve."""
         pieces, region = run.open_pieces(), self._region
-        if cohort_only:
-            pieces = np.intersect1d(pieces, self._cohort.pieces)
+        if batch_only:
+            pieces = np.intersect1d(pieces, self._batch.pieces)
         faces, multipliers = region.multipliers(answer, rows)
         self._prove(run, Record(pieces, faces, multipliers[None], region.kept(answer.point)[None]))
 
@@ -115,8 +115,8 @@ class Screen:
         region, centre = self._region, self._splitting.centre
         if archive.enclosure and (record := _fitted(archive.enclosure, region)):
             faces = Faces.of(region, record.faces)
-            theta = enclose(self._extent, record.pieces, centre, faces, record.multipliers)
-            self._extent.propagate(faces)
+            theta = enclose(self._box, record.pieces, centre, faces, record.multipliers)
+            self._box.propagate(faces)
             if theta < _STILL_GOOD_THETA and self._archive is not None:
                 self._enclosed, self._archive.enclosure = True, record
         left = []
@@ -132,26 +132,26 @@ class Screen:
                 for r in left
             ]
             self._working.add(np.concatenate(used))
-            self._cohort.resume(left)
+            self._batch.resume(left)
 
     def refill(self, run: Run[Any], waiting: Indices) -> bool:
-        """Fill the cohort from the open pieces; return whether a round can run.
+        """Fill the batch from the open pieces; return whether a round can run.
 
         The lowest bounds come first, since a better incumbent is likeliest there.
         """
-        self._cohort.drop_closed(run)
-        self._cohort.refill(waiting[np.argsort(run.bounds[waiting], kind="stable")])
-        return len(self._cohort) > 0 and self._cohort_work() < run.budget.left() + _OVERRUN
+        self._batch.drop_closed(run)
+        self._batch.refill(waiting[np.argsort(run.bounds[waiting], kind="stable")])
+        return len(self._batch) > 0 and self._batch_work() < run.budget.left() + _OVERRUN
 
     def begin_round(
         self, run: Run[Any], *, credit: float = math.inf, in_background: bool = False
     ) -> Callable[[], None]:
-        """Begin to advance the cohort; return the function that ends the round and raises bounds.
+        """Begin to advance the batch; return the function that ends the round and raises bounds.
 
         In between the run may change, but the screen must be left alone. No more work than the
         ``credit`` goes into finding a box first.
         """
-        if not self._enclosed and self._extent_is_too_wide(run):
+        if not self._enclosed and self._box_is_too_wide(run):
             try:
                 self._enclose(run, credit)
             except np.linalg.LinAlgError:
@@ -165,15 +165,15 @@ class Screen:
 
     def candidate(self, run: Run[Any]) -> int | None:
         """Return the piece that seems most likely to beat the incumbent, if any does."""
-        self._cohort.drop_closed(run)
-        estimates = self._cohort.estimates()
+        self._batch.drop_closed(run)
+        estimates = self._batch.estimates()
         if not np.any(estimates < run.cutoff):
             return None
-        return int(self._cohort.pieces[np.nanargmin(estimates)])
+        return int(self._batch.pieces[np.nanargmin(estimates)])
 
     def hint(self, piece: int) -> Indices:
-        """Return the lazy rows that the cohort's iterate for a piece, if any, presses against."""
-        faces, dual = self._splitting.faces, self._splitting.dual[self._cohort.pieces == piece]
+        """Return the lazy rows that the batch's iterate for a piece, if any, presses against."""
+        faces, dual = self._splitting.faces, self._splitting.dual[self._batch.pieces == piece]
         force = np.abs(dual[:, self._region.first : len(faces)]).sum(axis=0)
         hardest = np.argsort(-force, kind="stable")[: _HINTS_A_COLUMN * self._region.width]
         return self._region.lazy_rows(faces.indices[np.sort(hardest[force[hardest] > 0])])
@@ -182,7 +182,7 @@ class Screen:
         if not (pieces := record.pieces).size:
             return
         region = self._region
-        certifier = Certifier(Faces.of(region, record.faces), self._extent)
+        certifier = Certifier(Faces.of(region, record.faces), self._box)
 
         def bound(block: slice) -> Floats:
             run.budget.check()
@@ -198,23 +198,23 @@ class Screen:
 
     def _advance(self, budget: Budget) -> Floats:
         budget.check()
-        self.work += self._cohort_work()
-        return self._cohort.advance(Certifier(self._splitting.faces, self._extent), self._threads)
+        self.work += self._batch_work()
+        return self._batch.advance(Certifier(self._splitting.faces, self._box), self._threads)
 
     def _end_round(self, run: Run[Any], advance: Callable[[], Floats]) -> None:
-        cohort, before = self._cohort, len(self._cohort)
+        batch, before = self._batch, len(self._batch)
         try:
             bounds = advance()
         except np.linalg.LinAlgError:
             self.useful = False
             return
-        run.raise_bounds(cohort.pieces, bounds)
+        run.raise_bounds(batch.pieces, bounds)
         if self._archive is not None:
-            self._archive.enter(cohort.record(), bounds)
+            self._archive.enter(batch.record(), bounds)
         self._working.note_use()
-        cohort.drop_closed(run)
-        if len(cohort):
-            scan = len(cohort) > (1 - _ENOUGH_CLOSED) * before
+        batch.drop_closed(run)
+        if len(batch):
+            scan = len(batch) > (1 - _ENOUGH_CLOSED) * before
             self._refresh(self._working, run, scan=scan)
 
     def _refresh(self, working: WorkingFaces, run: Run[Any], *, scan: bool = True) -> None:
@@ -222,8 +222,8 @@ class Screen:
         if scan:
             self.work += self._scanner.work(SAMPLE)
 
-    def _cohort_work(self) -> float:
-        steps = sum((block.stop - block.start) * count for block, count in self._cohort.plan())
+    def _batch_work(self) -> float:
+        steps = sum((block.stop - block.start) * count for block, count in self._batch.plan())
         return self._round_work(self._splitting, steps)
 
     def _round_work(self, splitting: Splitting, steps: int) -> float:
@@ -235,22 +235,22 @@ class Screen:
         )
 
     def _has_open_columns(self) -> bool:
-        extent, faces = self._extent, self._splitting.faces
-        below, above = np.isinf(extent.lower), np.isinf(extent.upper)
+        box, faces = self._box, self._splitting.faces
+        below, above = np.isinf(box.lower), np.isinf(box.upper)
         if not (below.any() or above.any()):
             return False
         # The side towards which a column runs unopposed may stay open; multipliers handle it.
-        relief = Relief(faces, extent).direction
-        columns = np.flatnonzero((below & (relief >= 0)) | (above & (relief <= 0)))
+        direction = SlackColumns(faces, box).direction
+        columns = np.flatnonzero((below & (direction >= 0)) | (above & (direction <= 0)))
         return bool(faces.normals[:, columns].any())
 
-    def _extent_is_too_wide(self, run: Run[Any]) -> bool:
+    def _box_is_too_wide(self, run: Run[Any]) -> bool:
         """Whether a column has no bounds, or most pieces that ought to be cut off are not."""
         if self._has_open_columns():
-            self._extent.propagate(self._splitting.faces)
+            self._box.propagate(self._splitting.faces)
             return self._has_open_columns()
-        cohort = self._cohort
-        stuck = (cohort.ages >= _STUCK_AGE) & (cohort.estimates() > run.threshold)
+        batch = self._batch
+        stuck = (batch.ages >= _STUCK_AGE) & (batch.estimates() > run.threshold)
         return bool(
             stuck.sum() > max(_FEW_STUCK, _STUCK_A_COLUMN * self._region.width, len(stuck) / 2)
         )
@@ -258,9 +258,9 @@ class Screen:
     def _enclose(self, run: Run[Any], credit: float) -> None:
         """Screen the coordinate directions themselves, until they give a box."""
         self._enclosed = True
-        extent, faces, centre = self._extent, self._splitting.faces, self._splitting.centre
+        box, faces, centre = self._box, self._splitting.faces, self._splitting.centre
         columns = np.flatnonzero(
-            (extent.lower < extent.upper) & (Relief(faces, extent).direction == 0)
+            (box.lower < box.upper) & (SlackColumns(faces, box).direction == 0)
         )
         if not columns.size:
             return
@@ -278,7 +278,7 @@ class Screen:
             self.work, credit = self.work + effort, credit - effort
             iterate = partial(splitting.iterate, splitting.restart(), count=ITERATIONS)
             self._threads.map(iterate, splitting.blocks(len(splitting)))
-            theta = enclose(extent, columns, centre, splitting.faces, splitting.dual)
+            theta = enclose(box, columns, centre, splitting.faces, splitting.dual)
             if self._archive is not None and theta < least:
                 state = splitting.dual.copy(), centre[None]
                 self._archive.enclosure = Record(columns, splitting.faces.indices, *state)
@@ -289,11 +289,11 @@ class Screen:
             working.note_use()
             self._refresh(working, run)
         self._working.add(splitting.faces.indices)
-        extent.propagate(self._splitting.faces)
+        box.propagate(self._splitting.faces)
         self.useful = not self._has_open_columns()
 
 
-def _fitted(record: Record, region: Region) -> Record | None:
+def _fitted(record: Record, region: FeasibleRegion) -> Record | None:
     """Return a record without the faces that are gone, or None if it is of another region."""
     height = region.first + len(record.faces) + len(region.walled)
     if record.multipliers.shape[1] != height or record.points.shape[1] != region.width:

@@ -18,9 +18,9 @@ from pyomo_ulo.bench.poplp import poplp
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.relaxation import Costs, Relaxation
 from pyomo_ulo.search.run import Run, Settings
-from pyomo_ulo.search.screening.certificate import Certifier
-from pyomo_ulo.search.screening.extent import Extent
-from pyomo_ulo.search.screening.region import Faces, Region
+from pyomo_ulo.search.screening.dense.box import BoundingBox
+from pyomo_ulo.search.screening.dense.certificate import Certifier
+from pyomo_ulo.search.screening.dense.region import Faces, FeasibleRegion
 from pyomo_ulo.search.screening.screen import Screen
 from pyomo_ulo.solver.pipeline import read
 from pyomo_ulo.threads import Threads
@@ -32,7 +32,7 @@ def screened_bounds(model, rounds=12):
     oracle = selection.oracle(compiled.problem, Budget())
     run = Run(oracle, Settings(), Budget())
     answer = oracle.solve(0, run.all_rows)
-    screen = Screen(Region(oracle.relaxation()), answer, run.all_rows, Threads())
+    screen = Screen(FeasibleRegion(oracle.relaxation()), answer, run.all_rows, Threads())
     screen.share(run, answer, run.all_rows)
     for _ in range(rounds):
         assert screen.refill(run, run.open_pieces())
@@ -181,8 +181,8 @@ def test_rounding_never_raises_a_bound(seed):
     matrix, limits = np.vstack([half, -half]), np.append(half.sum(axis=1), -half.sum(axis=1))
     box = np.zeros(3), np.full(3, 2.0)
     rows = sparse.csr_array(matrix), np.full(8, -np.inf), limits
-    region = Region(Relaxation(None, 0.0, np.zeros((0, 3)), *box, *rows, 8, []))
-    certifier = Certifier(Faces.of(region, 2 * np.arange(8)), Extent(region))
+    region = FeasibleRegion(Relaxation(None, 0.0, np.zeros((0, 3)), *box, *rows, 8, []))
+    certifier = Certifier(Faces.of(region, 2 * np.arange(8)), BoundingBox(region))
     dual, cost = np.tile(1e12 * rng.random(4), 2) + rng.random(8), rng.normal(size=3)
     bound = certifier.bounds(dual[None], Costs(cost[None], abs(cost)[None], np.zeros(1)), None)[0]
     exact = np.vectorize(Fraction, otypes=[object])

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_ulo.arrays import NO_ROWS, Indices
-from pyomo_ulo.search.screening.scan import Scanner
-from pyomo_ulo.search.screening.splitting import Splitting
+from pyomo_ulo.search.screening.dense.scan import Scanner
+from pyomo_ulo.search.screening.dense.splitting import Splitting
 
 #: Iterates that are checked against all faces in a round.
 SAMPLE = 32

@@ -12,7 +12,7 @@ _COLD_WITH_ROWS, _COLD = 2, 10
 _WINDOW = 8
 
 
-class Ledger:
+class Account:
     """Screening runs on credit, counted in work and never by the clock, so a seed fixes the run.
 
     It earns the cost of a solve for each piece that it closes, and pays for what it does.

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_ulo import work
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
 from pyomo_ulo.problem.matrices import Matrix, is_dense, per_row, row_lengths
-from pyomo_ulo.search.screening.region import TINY, Region
+from pyomo_ulo.search.screening.dense.region import TINY, FeasibleRegion
 from pyomo_ulo.threads import Threads, blocks
 
 #: Rows that are evaluated together: few enough for their values to stay in the cache.
@@ -19,7 +19,7 @@ _MOST_SCANNED = 16_000_000
 
 
 class Scanner:
-    def __init__(self, region: Region, threads: Threads) -> None:
+    def __init__(self, region: FeasibleRegion, threads: Threads) -> None:
         self._relaxation = relaxation = region.relaxation
         self._threads = threads
         self._lower, self._upper = relaxation.row_lower, relaxation.row_upper

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.problem.matrices import row_lengths
-from pyomo_ulo.search.screening.region import TINY
+from pyomo_ulo.search.screening.dense.region import TINY
 
 SINGLE = np.float32
 

@@ -9,21 +9,21 @@ import numpy as np
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
 from pyomo_ulo.search.memory import Record
 from pyomo_ulo.search.run import Run
-from pyomo_ulo.search.screening.certificate import Certifier
-from pyomo_ulo.search.screening.splitting import Splitting
+from pyomo_ulo.search.screening.dense.certificate import Certifier
+from pyomo_ulo.search.screening.dense.splitting import Splitting
 from pyomo_ulo.threads import Threads
 
 #: Iterations in a round. Most pieces are far from the best, so their first round is shorter.
 ITERATIONS, _FIRST_ITERATIONS = 20, 8
 #: Rounds after which a piece that is still open is left to the subsolver.
 PATIENCE = 32
-#: The cohort starts small, while the faces and the incumbent are poor, and then grows.
+#: The batch starts small, while the faces and the incumbent are poor, and then grows.
 _FIRST_SIZE, LARGEST_SIZE, _GROWTH = 48, 512, 3
 #: It grows when a round has left less than this share of it open, or some have had so many rounds.
 _GROWS_BELOW, _RIPE = 0.7, 2
 
 
-class Cohort:
+class Batch:
     """Pieces join in the order of their promise, and leave when closed or out of patience."""
 
     def __init__(self, splitting: Splitting, start: tuple[Floats, Indices, Floats]) -> None:
@@ -112,7 +112,7 @@ class Cohort:
 
         bounds = np.concatenate(threads.map(advance, self.plan()))
         self.ages = self.ages + 1
-        # The cohort's mean is nearer to most pieces than any one piece's solution.
+        # The batch's mean is nearer to most pieces than any one piece's solution.
         point, dual = splitting.points.mean(axis=0), splitting.dual.mean(axis=0)
         if np.isfinite(point).all() and np.isfinite(dual).all():
             self._start = point, splitting.faces.indices, dual

@@ -23,7 +23,7 @@ _APEX = 1e-12
 TINY = 1e-30
 
 
-class Region:
+class FeasibleRegion:
     """Each finite side of an inequality is a *face*, ``g @ x <= h``.
 
     Row r has the face 2r for its upper side, and 2r + 1 for its lower side. Each column with a
@@ -171,14 +171,16 @@ def _eliminate(equations: Floats) -> Elimination:
 class Faces:
     """Some faces, dense, after the rows of all cones."""
 
-    def __init__(self, region: Region, indices: Indices, normals: Floats, limits: Floats) -> None:
+    def __init__(
+        self, region: FeasibleRegion, indices: Indices, normals: Floats, limits: Floats
+    ) -> None:
         self.region = region
         self.indices = indices
         self.normals = normals
         self.limits = limits
 
     @classmethod
-    def of(cls, region: Region, indices: Indices) -> Faces:
+    def of(cls, region: FeasibleRegion, indices: Indices) -> Faces:
         normals, limits = region.half_spaces(indices)
         if region.cones:
             normals = np.vstack([*(cone.normals for cone in region.cones), normals])

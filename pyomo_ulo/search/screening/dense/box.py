@@ -7,20 +7,20 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_ulo.arrays import Floats
-from pyomo_ulo.search.screening.region import TINY, Faces, Region
+from pyomo_ulo.search.screening.dense.region import TINY, Faces, FeasibleRegion
 
 #: Passes of propagation; it ends sooner once a pass closes no open side.
 _MOST_PASSES = 10
 #: The share of the size of a row's terms that covers their rounding in propagation.
 _ROUNDING = 1e-11
-#: The share of its cost that a relieving column keeps, so that rounding cannot turn its slope.
+#: The share of its cost that a slack column keeps, so that rounding cannot turn its slope.
 _MARGIN = 1e-10
 
 
-class Extent:
+class BoundingBox:
     """It only ever shrinks. ``lower`` and ``upper`` are replaced, and never written to."""
 
-    def __init__(self, region: Region) -> None:
+    def __init__(self, region: FeasibleRegion) -> None:
         self._region = region
         self.lower, self.upper = region.lower, region.upper
 
@@ -73,21 +73,21 @@ class Extent:
         self.shrink(lower, upper)
 
 
-class Relief:
+class SlackColumns:
     """The columns that can run to infinity with no face, cone or equation against them.
 
     These are epigraph and slack variables. No box holds them, so the multipliers of their rows
     must not outweigh their cost.
     """
 
-    def __init__(self, faces: Faces, extent: Extent) -> None:
+    def __init__(self, faces: Faces, box: BoundingBox) -> None:
         region = faces.region
         self._faces = faces
-        columns = np.flatnonzero(np.isinf(extent.lower) | np.isinf(extent.upper))
+        columns = np.flatnonzero(np.isinf(box.lower) | np.isinf(box.upper))
         part = faces.normals[:, columns]
         tied = part[: region.first].any(axis=0) | region.equations[:, columns].any(axis=0)
-        rises = np.isinf(extent.upper[columns]) & ~tied & (part.max(axis=0, initial=0) <= 0)
-        falls = np.isinf(extent.lower[columns]) & ~tied & (part.min(axis=0, initial=0) >= 0)
+        rises = np.isinf(box.upper[columns]) & ~tied & (part.max(axis=0, initial=0) <= 0)
+        falls = np.isinf(box.lower[columns]) & ~tied & (part.min(axis=0, initial=0) >= 0)
         #: 1 or -1 for those columns, and 0 for the rest.
         self.direction = np.zeros(region.width)
         self.direction[columns] = np.where(rises, 1.0, -1.0 * falls)
@@ -132,7 +132,7 @@ class Relief:
 
     @cached_property
     def _owners(self) -> Floats:
-        """Row k holds each face's k-th relieving column, or one past the last if it has fewer."""
+        """Row k holds each face's k-th slack column, or one past the last if it has fewer."""
         rows, columns = np.nonzero(self._weights)
         ranks = np.arange(len(rows)) - np.searchsorted(rows, rows)
         owners = np.full((ranks.max(initial=-1) + 1, len(self._faces)), len(self.columns))

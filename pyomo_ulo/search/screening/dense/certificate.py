@@ -16,8 +16,8 @@ import numpy as np
 
 from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.problem.relaxation import Costs
-from pyomo_ulo.search.screening.extent import Extent, Relief
-from pyomo_ulo.search.screening.region import Faces
+from pyomo_ulo.search.screening.dense.box import BoundingBox, SlackColumns
+from pyomo_ulo.search.screening.dense.region import Faces
 
 _EPSILON = np.finfo(float).eps
 #: Stands in for an infinite side of the box, so that zero times it is zero.
@@ -33,15 +33,15 @@ _INSIDE = 1e-12
 
 
 class Certifier:
-    """Bounds pieces by multipliers of some faces, within the extent as it is now."""
+    """Bounds pieces by multipliers of some faces, within the box as it is now."""
 
-    def __init__(self, faces: Faces, extent: Extent, wide: Indices | None = None) -> None:
+    def __init__(self, faces: Faces, box: BoundingBox, wide: Indices | None = None) -> None:
         """The errors of the ``wide`` columns' slopes are kept apart; by default, of far ones."""
         self._faces = faces
         self._region = region = faces.region
-        self._relief = Relief(faces, extent)
-        self._lower, self._upper = np.maximum(extent.lower, -_FAR), np.minimum(extent.upper, _FAR)
-        self._reach = reach = np.maximum(np.abs(extent.lower), np.abs(extent.upper))
+        self._slack_columns = SlackColumns(faces, box)
+        self._lower, self._upper = np.maximum(box.lower, -_FAR), np.minimum(box.upper, _FAR)
+        self._reach = reach = np.maximum(np.abs(box.lower), np.abs(box.upper))
         self._wide = wide = np.flatnonzero(reach > _NARROW) if wide is None else wide
         reach[wide] = 0
         terms = len(faces) + len(region.targets) + region.width + 8
@@ -102,7 +102,7 @@ class Certifier:
         for cone in region.cone_slices:
             length = np.linalg.norm(dual[:, cone][:, 1:], axis=1)
             dual[:, cone.start] = np.maximum(dual[:, cone.start], length * (1 + _INSIDE))
-        dual = self._relief.balance(dual, slopes)
+        dual = self._slack_columns.balance(dual, slopes)
         amounts = np.abs(dual) if region.cones else dual
         slope = slopes + dual @ faces.normals
         size = sizes[:, self._wide] + amounts @ self._wide_sizes

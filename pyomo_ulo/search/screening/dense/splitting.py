@@ -19,8 +19,8 @@ from scipy import linalg
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.matrices import row_lengths
-from pyomo_ulo.search.screening.halpern import SINGLE, Axes, halpern, project
-from pyomo_ulo.search.screening.region import TINY, Faces
+from pyomo_ulo.search.screening.dense.halpern import SINGLE, Axes, halpern, project
+from pyomo_ulo.search.screening.dense.region import TINY, Faces
 from pyomo_ulo.threads import blocks
 
 #: Costs that iterate together: enough for BLAS, few enough for the cache.
@@ -190,7 +190,7 @@ class Splitting:
         return np.append(np.full(len(self.faces), np.inf), self.faces.region.spans)
 
     def _weights(self) -> Floats:
-        """Weigh each face so that its slacks and multipliers are, over the cohort, of one size."""
+        """Weigh each face so that its slacks and multipliers are, over the batch, of one size."""
         faces, walls = self.faces, slice(len(self.faces), None)
         with np.errstate(all="ignore"):
             dual = row_lengths(self.dual.T) * faces.lengths

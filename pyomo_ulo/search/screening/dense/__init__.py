@@ -1,0 +1,1 @@
+"""Screening by an exact projection, for few columns under many rows."""

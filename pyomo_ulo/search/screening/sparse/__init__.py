@@ -1,0 +1,1 @@
+"""Screening of linear pieces by sparse products, for many columns."""
