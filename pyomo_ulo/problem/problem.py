@@ -12,6 +12,7 @@ from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions, spans
 from pyomo_ulo.problem.choices import ChoiceTree
 from pyomo_ulo.problem.matrices import compressed, freeze, frozen, rows_of
+from pyomo_ulo.problem.residues import uncrossed
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.problem.tape import Tape
 from pyomo_ulo.problem.units import measured
@@ -105,10 +106,11 @@ class Problem:
     sides: dict[int, int] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        freeze(self, "lower", "upper", "integer", "constants", "own_start")
         if self.rows.units is None:
+            self.lower, self.upper = uncrossed(self.lower, self.upper)
             bounds = self.lower, self.upper, self.integer
             self.rows = measured(self.rows, self.lazy_count, self.parts, bounds)
+        freeze(self, "lower", "upper", "integer", "constants", "own_start")
 
     @property
     def piece_count(self) -> int:

@@ -28,10 +28,10 @@ _UNSEEN = 1e-9
 #: The units of a curved row, which solvers meet less closely, count this many times.
 _CURVED_UNITS = 10
 #: Whatever its unit, a row with an integer gets no more than solvers give it by default.
-_PLAIN = 1e-6
+PLAIN = 1e-6
 #: A linear row gets no more than moving a variable by that much would mend, plus this share of its
 #: terms. Large values, such as dates, can differ by little.
-_LINEAR = 1e-11
+LARGE_TERMS = 1e-11
 #: Of the size of all terms: what adding them up can lose.
 _ROUNDING = 1e-14
 #: A row's unit is its largest term, but at most this many times its least,
@@ -134,18 +134,6 @@ class Rows:
             allowed = self.take(suspects).leeway(point) + self.gauge.tolerance[suspects]
         return suspects[~(excess[suspects] <= allowed) | np.isinf(excess[suspects])]
 
-    def with_constants_forgiven(self) -> Rows:
-        """A row whose variables are all fixed has no size of its own, so it gets the tolerance of
-        a plain solver, and its bounds move to let it hold."""
-        miss = np.maximum(self.lower, -self.upper)
-        near = np.flatnonzero((miss > 0) & (miss <= _PLAIN))
-        if not near.size:
-            return self
-        functions, lower, upper = self.functions.take(near), self.lower.copy(), self.upper.copy()
-        near = near[(sums(functions.matrix, np.ones(functions.width)) == 0) & ~functions.curved]
-        lower[near], upper[near] = np.minimum(lower[near], 0), np.maximum(upper[near], 0)
-        return replace(self, lower=lower, upper=upper)
-
     def hopeless(self) -> Indices:
         """Return the rows whose bounds cross, and those that are constants outside them."""
         squared = np.diff(self.functions.starts) > 0
@@ -164,7 +152,7 @@ class Rows:
         point = point[: functions.width]
         weight = np.where(self.column_units.integer, _ROUNDING, FEASIBILITY)
         leeway = sums(functions.matrix, weight * np.abs(point))
-        leeway = np.minimum(leeway, self.gauge.ceiling + leeway * (_LINEAR / FEASIBILITY))
+        leeway = np.minimum(leeway, self.gauge.ceiling + leeway * (LARGE_TERMS / FEASIBILITY))
         leeway = np.maximum(leeway, _ROUNDING * sums(functions.matrix, np.abs(point)))
         if len(functions.offset):
             share = np.where(self._curved_in_integers, _ROUNDING, FEASIBILITY)
@@ -188,7 +176,7 @@ class Rows:
         continuous = 1.0 * ~units.integer
         least, most = extremes(functions.matrix, units.size * continuous)
         steepest = most if np.all(units.size == 1) else extremes(functions.matrix, continuous)[1]
-        ceiling = np.where(functions.curved, np.inf, _PLAIN * np.maximum(1.0, steepest))
+        ceiling = np.where(functions.curved, np.inf, PLAIN * np.maximum(1.0, steepest))
         has_integer = whole = np.zeros(len(self), bool)
         if units.integer.any():
             fewest, largest = extremes(functions.matrix, 1.0 * units.integer)
@@ -222,7 +210,7 @@ class Rows:
             whole = whole & ~curved | exact
             plain = np.maximum(np.minimum(1.0, unit), most / _LARGEST_WHOLE)
             finest, coarsest = np.where(whole, plain, finest), np.where(whole, plain, coarsest)
-            tolerance[has_integer] = np.minimum(tolerance[has_integer], _PLAIN)
+            tolerance[has_integer] = np.minimum(tolerance[has_integer], PLAIN)
         return Gauge(unit, finest, coarsest, np.minimum(tolerance, ceiling), has_integer, ceiling)
 
     @cached_property
@@ -241,8 +229,10 @@ class Rows:
 
     @cached_property
     def unseen_tolerance(self) -> Floats:
-        tolerance = np.minimum(_UNSEEN * self.magnitude, self.gauge.ceiling + _LINEAR * self._bound)
-        return np.where(self.gauge.has_integer, np.minimum(tolerance, _PLAIN), tolerance)
+        tolerance = np.minimum(
+            _UNSEEN * self.magnitude, self.gauge.ceiling + LARGE_TERMS * self._bound
+        )
+        return np.where(self.gauge.has_integer, np.minimum(tolerance, PLAIN), tolerance)
 
     @cached_property
     def length(self) -> Floats:

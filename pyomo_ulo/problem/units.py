@@ -21,6 +21,7 @@ from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions
 from pyomo_ulo.problem.centring import centred
 from pyomo_ulo.problem.monomials import Collector, Monomials, sample
+from pyomo_ulo.problem.residues import cleaned, without_residues
 from pyomo_ulo.problem.rows import Rows, Units
 
 #: Of the lazy rows, and of the rest, so many entries are looked at: at least, and for each column.
@@ -34,7 +35,7 @@ _HARMLESS = 7.0
 #: A term this far below the largest of its sum, for each degree, is noise.
 _NOISE = 43.0
 #: Beside larger ones, an anchor below this is what rounding has left of a 0.
-_DUST = -36.0
+_DUST = -30.0
 #: Steps of the conjugate-gradient method, and the change below which it has converged.
 _STEPS, _SETTLED = 30, 0.25
 #: No column is scaled so that its bounds lie further out than this.
@@ -47,7 +48,7 @@ def measured(
     rows: Rows, lazy_count: int, parts: Functions, bounds: tuple[Floats, Floats, Mask]
 ) -> Rows:
     """Return the rows, centred, with the units of their columns, which are powers of two."""
-    rows, (lower, upper, integer) = centred(rows.with_constants_forgiven()), bounds
+    rows, (lower, upper, integer) = centred(rows), bounds
     collector, most = Collector(), max(_SAMPLE, _SAMPLE_PER_COLUMN * len(lower))
     chosen = []
     for kind in np.split(np.arange(len(rows)), [lazy_count]):
@@ -56,16 +57,19 @@ def measured(
             picked = np.union1d(picked, np.flatnonzero(functions.curved)[:_CURVED_SAMPLE])
         chosen.append(kind[picked])
     some = rows.take(np.concatenate(chosen))
-    collector.add(some.functions, [some.lower, some.upper], most)
+    collector.add(
+        some.functions, [without_residues(some.lower), without_residues(some.upper)], most
+    )
     if (curved := np.flatnonzero(parts.curved)[:_CURVED_SAMPLE]).size:
         collector.add(parts.take(curved), [], most)
-    size = np.exp2(_Estimate(collector.finish(), lower, upper, integer).bits())
+    ends = without_residues(lower), without_residues(upper)
+    size = np.exp2(_Estimate(collector.finish(), *ends, integer).bits())
     # Distinct fractions, so that the terms of a difference do not cancel.
     step = size * (0.5 + 0.5 * (np.arange(1, len(size) + 1) * np.pi % 1))
     step = np.minimum(step, np.maximum(0.0, upper - lower) * step / size)
     origin = np.clip(0.0, lower, upper)
     point = np.clip(np.where(origin + step <= upper, origin + step, origin - step), lower, upper)
-    return replace(rows, units=Units(size, integer, point))
+    return cleaned(replace(rows, units=Units(size, integer, point)))
 
 
 class _Estimate:

@@ -13,8 +13,10 @@ from pyomo_ulo.arrays import Floats
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.oracle.attempt import Engine
+from pyomo_ulo.oracle.branch_and_bound import is_small
 from pyomo_ulo.oracle.checked import CheckedOracle
 from pyomo_ulo.problem.core import Core
+from pyomo_ulo.problem.presolve.cardinality import cardinalities_of
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.reading.compiler import Compiled
 from pyomo_ulo.subsolvers.dialects import dialect_of
@@ -43,6 +45,12 @@ class Selection:
     start: Floats | None = None
     #: Whether the user left the choice to us.
     automatic: bool = False
+    #: Whether, as a last resort, we branch on integers ourselves over a convex subsolver.
+    branches: bool = False
+    #: Why it cannot solve the problem with its integers. The method 'boxes' may do without.
+    refusal: str | None = None
+    #: The subsolver that the options are meant for, where ``auto`` takes others beside it.
+    addressee: str | None = None
 
     @property
     def name(self) -> str:
@@ -61,7 +69,10 @@ class Selection:
         """Return the subsolver for a reformulation, or None if the user's cannot take it."""
         if self.automatic:
             name = next(suitable(problem), None)
-            return None if name is None else replace(self, solver=name)
+            if name is None and self.branches:
+                name = next(suitable(_continuous(problem)), None)
+            addressee = self.addressee or name
+            return None if name is None else replace(self, solver=name, addressee=addressee)
         return self if self.abilities.takes(problem) else None
 
     def oracle(self, problem: Problem, budget: Budget) -> CheckedOracle:
@@ -73,19 +84,20 @@ class Selection:
         return installed(self.solver) if isinstance(self.solver, str) else None
 
     def _subsolver(self, core: Core, budget: Budget, *, careful: bool) -> Subsolver:
+        options = self.options if self.addressee in (None, self.solver) else {}
         if self._matrix is None:
-            return PyomoSubsolver(self.solver, core, self.options, budget, careful=careful)
-        return self._matrix(core, self.options, budget, careful=careful)
+            return PyomoSubsolver(self.solver, core, options, budget, careful=careful)
+        return self._matrix(core, options, budget, careful=careful)
 
 
 def check_subsolver(solver: Any) -> None:
     """Refuse a name that is unknown or not installed, before the model is read."""
-    if not isinstance(solver, str) or solver == "auto" or installed(solver):
+    if not isinstance(solver, str) or solver in ("auto", "cpsat") or installed(solver):
         return
     # Without its package, a name of ours may still reach a program through Pyomo.
     if solver != "ulo" and is_available(solver):
         return
-    names = ["auto", *MATRIX, *(n for n in SolverFactory if n != "ulo" and n[0] != "_")]
+    names = ["auto", "cpsat", *MATRIX, *(n for n in SolverFactory if n != "ulo" and n[0] != "_")]
     if solver not in names:
         nearest = difflib.get_close_matches(solver, names, n=1, cutoff=0)[0]
         raise ValueError(f"Unknown subsolver '{solver}'. Did you mean '{nearest}'?")
@@ -97,25 +109,53 @@ def check_subsolver(solver: Any) -> None:
 def select(
     compiled: Compiled, solver: Any, options: dict[str, Any], *, assume_convex: bool
 ) -> Selection:
+    if isinstance(solver, str) and solver == "cpsat":
+        # It takes a whole model, in the mixed-integer route. What else is solved is not for it.
+        solver, options = "auto", {}
     problem = compiled.problem
     automatic = isinstance(solver, str) and solver == "auto"
-    if automatic and (solver := next(suitable(problem), None)) is None:
-        raise StructureError(
-            f"{_obstacle(compiled)}, and no installed subsolver can prove its minimum. Install "
-            "pyomo_ulo[scip], or name a solver of your own with subsolver=."
-        )
-    selection = Selection(solver, options, automatic=automatic)
-    if not selection.abilities.takes(problem):
-        first = "" if any(suitable(problem)) else " after installing pyomo_ulo[scip]"
-        raise StructureError(
-            f"{_obstacle(compiled)}, which subsolver '{selection.name}' cannot solve. "
-            f"Use subsolver='auto'{first}."
-        )
+    # Without integers, pieces that share their feasible set are better listed or searched in boxes.
+    branches = is_small(problem) and (problem.is_integer or not problem.shared_domain)
+    wanted = Selection(solver, options, automatic=automatic, branches=branches)
+    if (selection := wanted.for_problem(problem)) is None:
+        refusal = _refusal(compiled, wanted)
+        if not cardinalities_of(problem) or not (
+            relaxed := wanted.for_problem(_continuous(problem))
+        ):
+            raise StructureError(refusal)
+        return replace(relaxed, refusal=refusal)
     if problem.is_general and not selection.abilities.is_global:
         selection.proves = assume_convex
         shared = compiled.variables[: problem.shared_width]
         selection.start = np.array([variable.value for variable in shared], float)
     return selection
+
+
+def _continuous(problem: Problem) -> Problem:
+    return replace(problem, integer=np.zeros_like(problem.integer))
+
+
+def _refusal(compiled: Compiled, wanted: Selection) -> str:
+    problem, last = compiled.problem, Selection("scip", {}) if wanted.automatic else wanted
+    tapes = [*problem.parts.tapes.values(), *problem.rows.functions.tapes.values()]
+    for source, tape in zip(compiled.nonconvex, tapes, strict=True):
+        for name in (name for _, name, _ in tape.operations()):
+            if name in getattr(last.abilities, "lacks", ()):
+                return (
+                    f"'{source.name}' uses {name}(), which subsolver '{last.name}' does not know. "
+                    "Give it a variable y with bounds and state the inverse, as in x == sin(y), "
+                    "or name a solver of your own with subsolver=."
+                )
+    if wanted.automatic:
+        return (
+            f"{_obstacle(compiled)}, and no installed subsolver can prove its minimum. Install "
+            "pyomo_ulo[scip], or name a solver of your own with subsolver=."
+        )
+    taken = wanted.branches or any(suitable(compiled.problem))
+    return (
+        f"{_obstacle(compiled)}, which subsolver '{wanted.name}' cannot solve. "
+        f"Use subsolver='auto'{'' if taken else ' after installing pyomo_ulo[scip]'}."
+    )
 
 
 def _obstacle(compiled: Compiled) -> str:

@@ -1,0 +1,97 @@
+"""What rounding leaves of a 0, and of a constraint that is met exactly, is ordinary data.
+
+Such a *residue* must neither make a model infeasible nor pass for the size of its values.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_ulo.arrays import Floats, Mask
+from pyomo_ulo.problem.presolve.intervals import ROUNDING, ranges
+from pyomo_ulo.problem.rows import FEASIBILITY, LARGE_TERMS, PLAIN, Rows, extremes
+
+#: What a solver leaves in a variable that should be 0.
+_SOLVERS_ZERO = 1e-10
+#: A difference of nearly equal numbers has at most so many significant bits.
+_FEW_BITS = 10
+#: A bound is a residue if it is this share of its row's largest term: whatever its digits, and
+#: if it has few.
+_SMALL_SHARE, _SHARE_WITH_FEW_BITS = 1e-9, FEASIBILITY
+
+
+def is_residue(values: Floats) -> Mask:
+    """Tell by its digits whether a small number is what cancelling left: -2e-11 is then a small
+    whole multiple of a power of two, which a number that was written in decimals is not."""
+    small = (values != 0) & (np.abs(values) <= PLAIN)
+    if small.any():
+        small[small] = np.ldexp(np.frexp(values[small])[0], _FEW_BITS) % 1 == 0
+    return small
+
+
+def without_residues(values: Floats) -> Floats:
+    return np.where(is_residue(values), 0.0, values)
+
+
+def uncrossed(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """Let bounds meet that cross by a residue, at the one that is not itself a residue."""
+    crossed = np.flatnonzero(lower > upper)
+    if not crossed.size:
+        return lower, upper
+    low, high = lower[crossed], upper[crossed]
+    size = np.maximum(np.abs(low), np.abs(high))
+    near = is_residue(low - high) | (low - high <= doubt(size, size >= 0))
+    lower, upper = lower.copy(), upper.copy()
+    lower[crossed[near]] = upper[crossed[near]] = np.where(is_residue(low), high, low)[near]
+    return lower, upper
+
+
+def doubt(values: Floats, continuous: Mask) -> Floats:
+    """Return how far off some constants may be. A ``continuous`` one is the value of a fixed
+    variable, which may be a solver's, and so meets its rows only to the tolerance."""
+    size = np.abs(values)
+    tolerance = np.minimum(PLAIN, _SOLVERS_ZERO + FEASIBILITY * size) + LARGE_TERMS * size
+    return ROUNDING * size + continuous * tolerance
+
+
+def forgiven(rows: Rows, allowance: Floats, lower: Floats, upper: Floats) -> Rows:
+    """Move each row's bounds by at most its ``allowance``, the doubt of the constants in them:
+    to 0, or as far as the row needs to hold somewhere within the columns' bounds."""
+    low, high = (
+        np.where(np.abs(side) <= allowance, 0.0, side) for side in (rows.lower, rows.upper)
+    )
+    # Doubt that is mere rounding of the bound itself is far within the row's own tolerance.
+    chosen = np.flatnonzero(allowance > LARGE_TERMS * np.minimum(np.abs(low), np.abs(high)))
+    if chosen.size:
+        least, most = ranges(rows.functions.take(chosen), lower, upper)
+        step = np.maximum(0, least - high[chosen]) + np.minimum(0, most - low[chosen])
+        step[~(np.abs(step) <= allowance[chosen])] = 0
+        # Both sides move, so that an equation stays one.
+        low[chosen], high[chosen] = low[chosen] + step, high[chosen] + step
+    return replace(rows, lower=low, upper=high)
+
+
+def cleaned(rows: Rows) -> Rows:
+    """Set the bounds to 0 that are residues beside their rows' terms, in the columns' units.
+
+    A row with no term left has no size of its own, so it gets the tolerance of a plain solver.
+    """
+    sides = np.abs([rows.lower, rows.upper])
+    small = np.flatnonzero(((sides > 0) & (sides <= PLAIN)).any(axis=0))
+    lower, upper = uncrossed(rows.lower, rows.upper)
+    if small.size:
+        functions, sizes = rows.functions.take(small), rows.column_units.size
+        terms = extremes(functions.matrix, sizes)[1]
+        terms[terms == 0] = np.where(functions.curved, 1.0, np.inf)[terms == 0]
+        lower, upper = lower.copy(), upper.copy()
+        for side, tight in ((lower, 1), (upper, -1)):
+            bounds, few_bits = side[small], is_residue(side[small])
+            limit = np.minimum(
+                PLAIN, np.where(few_bits, _SHARE_WITH_FEW_BITS, _SMALL_SHARE) * terms
+            )
+            # A curved row's terms can be of any size at the solution, as in x * y >= 1e-12.
+            plausible = functions.curved & ~(few_bits & (tight * bounds > 0))
+            side[small[(np.abs(bounds) <= limit) & ~plausible]] = 0
+    return replace(rows, lower=lower, upper=upper)
