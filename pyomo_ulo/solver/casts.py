@@ -79,7 +79,7 @@ def subsolver(value: Any) -> Any:
         from pyomo_ulo.subsolvers.registry import MATRIX  # slow, and seldom needed
 
         # Any other name may be that of a program, and keeps its capitals.
-        if value.lower() in ("auto", *MATRIX, *SolverFactory):
+        if value.lower() in ("auto", "cpsat", *MATRIX, *SolverFactory):
             return value.lower()
     return value
 

@@ -8,6 +8,7 @@ from pyomo_ulo.errors import StructureError
 from pyomo_ulo.routes.boxes import route as boxes
 from pyomo_ulo.routes.job import Job, Route
 from pyomo_ulo.routes.mixed_integer import route as mixed_integer
+from pyomo_ulo.routes.mixed_integer.scheduling.handover import is_named
 from pyomo_ulo.routes.pieces import route as pieces
 
 ROUTES: dict[str, Route] = {"pieces": pieces, "mixed_integer": mixed_integer, "boxes": boxes}
@@ -21,6 +22,8 @@ _POWER = 2
 _MANY_ROWS = 20
 #: Convex pieces with squares are listed up to here, as their binaries would need SCIP.
 _CURVED_PIECES = 256
+#: Listing more pieces than this takes gigabytes, so it is not advised.
+_LISTABLE = 10**7
 
 
 def choose_route(job: Job) -> str:
@@ -28,13 +31,12 @@ def choose_route(job: Job) -> str:
     only_pieces = _needs_pieces(job)
     if only_pieces is not None and config.method not in ("auto", "pieces"):
         raise StructureError(f"method='{config.method}' {only_pieces}")
+    if _is_for_cpsat(job):
+        return "mixed_integer"
     if config.method != "auto" or only_pieces is not None:
         method = "pieces" if config.method == "auto" else config.method
         if (obstacle := ROUTES[method].obstacle(job)) is not None:
-            hint = " Raise max_pieces." if method == "pieces" else ""
-            if config.best != 1:
-                hint = " Only the route of pieces ranks: raise max_pieces, or leave best at 1."
-            raise StructureError(obstacle + hint)
+            raise StructureError(obstacle + (_remedy(job) if method == "pieces" else ""))
         return method
     obstacles = {}
     for method in _preferences(job):
@@ -47,11 +49,40 @@ def choose_route(job: Job) -> str:
 def describe_route(job: Job, method: str) -> list[tuple[str, str]]:
     """Return who solves the job and how, as headings of the log and their text."""
     caveat = "" if job.selection.proves else " (local: it will prove no bound)"
-    return [
-        ("subsolver", job.selection.name + caveat),
-        ("algorithm", job.config.algorithm),
-        ("method", method),
-    ]
+    name, notes = job.selection.name, []
+    if _may_hand_over(job):
+        handover = mixed_integer.handover(job)
+        name, notes = name if handover.search is None else "cpsat", handover.notes
+    algorithm = job.config.algorithm
+    return [("subsolver", name + caveat), ("algorithm", algorithm), ("method", method), *notes]
+
+
+def _may_hand_over(job: Job) -> bool:
+    config = job.config
+    listed = _needs_pieces(job) or config.start_piece is not None or config.client is not None
+    return config.method in ("auto", "mixed_integer") and not listed
+
+
+def _is_for_cpsat(job: Job) -> bool:
+    if _may_hand_over(job):
+        return mixed_integer.handover(job).search is not None
+    if is_named(job):
+        raise StructureError(
+            "Subsolver 'cpsat' takes a model whole, with method='mixed_integer', and lists no "
+            "pieces. Use subsolver='auto', or leave out the options algorithm, method, best, "
+            "start_piece and client."
+        )
+    return False
+
+
+def _remedy(job: Job) -> str:
+    count = job.problem.piece_count
+    more = "That is too many to list, so"
+    if count <= _LISTABLE:
+        more = f"Raise max_pieces to {count}, or"
+    if job.config.best != 1:
+        return f" Only method='pieces' ranks. {more} leave best at 1."
+    return f" {more} leave method at 'auto'."
 
 
 def _needs_pieces(job: Job) -> str | None:
@@ -59,7 +90,7 @@ def _needs_pieces(job: Job) -> str | None:
     config = job.config
     if config.algorithm != "auto":
         return (
-            f"is a route of algorithm='auto', not of '{config.algorithm}'. Leave one of them out."
+            f"is a method of algorithm='auto', not of '{config.algorithm}'. Leave one of them out."
         )
     if config.best != 1:
         return (

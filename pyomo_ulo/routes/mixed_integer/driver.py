@@ -72,11 +72,12 @@ class MixedIntegerSearch:
         #: The least bound of the nodes that are done with.
         self._closed = math.inf
 
-    def __call__(self, run: Run[Any]) -> None:
+    def __call__(self, run: Run[Any], scope: Scope) -> None:
+        """Some optimum must lie within the scope."""
         run.begin_iteration()
         if self._start is not None:
             self._polisher.polish(run, self._problem.complete(self._start))
-        root = self._root(run, Scope.of(self._program))
+        root = self._root(run, scope)
         has_cut = run.cutoff < math.inf
         self._solve(run, float(run.bounds[0]), root)
         while self._open:

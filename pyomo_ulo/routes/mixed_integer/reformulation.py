@@ -19,6 +19,7 @@ from pyomo_ulo.routes.mixed_integer.draft import Draft
 from pyomo_ulo.routes.mixed_integer.hull import hull_choices, write_hull
 from pyomo_ulo.routes.mixed_integer.margins import Margins, margins
 from pyomo_ulo.routes.mixed_integer.program import Program
+from pyomo_ulo.routes.mixed_integer.scheduling.clique_rows import write_clique_rows
 from pyomo_ulo.routes.mixed_integer.steps import write_steps
 from pyomo_ulo.routes.mixed_integer.tightening import Scope
 
@@ -106,6 +107,7 @@ def reformulate(
     needed &= (stated & ~hull)[program.choice]
     write_big_m(draft, program, found, largest, np.flatnonzero(needed & ~is_bound))
     write_bounds(draft, program, scope, certain, np.flatnonzero(needed & is_bound))
+    write_clique_rows(draft, program, scope.lower, scope.upper)
 
     plain = program.conditions.take(np.flatnonzero(live & settled[program.choice]))
     basic = stacked_rows([program.basic, plain, *draft.blocks], len(draft.lower))

@@ -16,6 +16,8 @@ from pyomo_ulo.routes.mixed_integer.directions import unneeded_choices
 from pyomo_ulo.routes.mixed_integer.driver import MixedIntegerSearch, NoFiniteM
 from pyomo_ulo.routes.mixed_integer.merging import merged
 from pyomo_ulo.routes.mixed_integer.program import UNHELD, Program
+from pyomo_ulo.routes.mixed_integer.scheduling.handover import Handover, decide
+from pyomo_ulo.routes.mixed_integer.scheduling.opening import opening
 from pyomo_ulo.routes.mixed_integer.stating import Stater
 from pyomo_ulo.search.run import Run, Termination
 
@@ -49,6 +51,11 @@ def needed_choices(job: Job) -> Mask:
     return (_program(job).parent != UNHELD) & ~_unneeded(job)
 
 
+def handover(job: Job) -> Handover:
+    """Return whether CP-SAT gets the job."""
+    return job.once("handover", lambda _: decide(job, _program))
+
+
 def run(job: Job, state: Run[Any] | None = None) -> RouteResult:
     """``state`` is a run that another route began."""
     problem, program = job.problem, _program(job)
@@ -62,9 +69,14 @@ def run(job: Job, state: Run[Any] | None = None) -> RouteResult:
         max_pieces=job.config.max_pieces,
         start=None if job.memory is None else job.memory.point,
     )
+
+    def solve(run: Run[Any]) -> None:
+        if (scope := opening(job, program, handover(job), run)) is not None:
+            search(run, scope)
+
     state = state or job.new_run(WholeObjective(problem))
     try:
-        termination = state.execute(search)
+        termination = state.execute(solve)
     except NoFiniteM as error:
         raise StructureError(
             "Nothing can be proven, as too many choices have no finite M. "

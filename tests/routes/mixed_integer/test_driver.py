@@ -126,6 +126,7 @@ def test_the_variables_that_the_message_names_are_the_ones_to_bound():
         list(itertools.combinations(range(7), 2)),
         rule=lambda m, i, j: [s[i] + lengths[i] <= s[j], s[j] + lengths[j] <= s[i]],
     )
+    m.no_difference = pyo.Constraint(expr=s[0] + s[1] <= 2 * s[2] + 100)  # so there is no horizon
     m.objective = pyo.Objective(expr=maximum(s[k] + lengths[k] for k in s) - minimum(s))
     before = fingerprint(m)
     try:

@@ -1,0 +1,1 @@
+"""Job shops, tardiness and packings, for ulo and as the interval models of a CP-SAT user."""

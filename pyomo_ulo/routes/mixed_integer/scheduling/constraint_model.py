@@ -1,0 +1,115 @@
+"""Write a program in whole numbers for CP-SAT: machines and packings as such, and no M."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_ulo.arrays import Floats, Indices
+from pyomo_ulo.problem.assembly import stacked_rows
+from pyomo_ulo.problem.presolve.intervals import linear_ranges
+from pyomo_ulo.problem.rows import Rows
+from pyomo_ulo.routes.mixed_integer.program import UNHELD, Program
+from pyomo_ulo.routes.mixed_integer.scheduling.lattice import common_step
+from pyomo_ulo.routes.mixed_integer.scheduling.resources import FEWEST_ITEMS, Axis, resources
+from pyomo_ulo.subsolvers.cpsat import LARGEST, CpModel
+
+#: The objective stays below this, so that a float holds each of its values.
+_LARGEST_OBJECTIVE = 2.0**52
+
+
+class WholeCosts:
+    """Whole costs that, divided by ``factor``, are the true ones or nearly so.
+
+    What the rounding can amount to within the bounds is taken off every bound.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.columns, costs = program.objective.linear.indices, program.objective.linear.data
+        lower, upper = program.lower[self.columns], program.upper[self.columns]
+        reach = np.abs(costs) @ np.maximum(1, np.maximum(-lower, upper))
+        self._factor = _LARGEST_OBJECTIVE / reach / 4 if reach else 1.0
+        if not isinstance(step := common_step(costs), int):
+            self._factor = min(self._factor, step[1] / step[0])
+        self.slopes = np.round(costs * self._factor)
+        errors = costs - self.slopes / self._factor
+        self._constant = program.constant + float(np.minimum(errors * lower, errors * upper).sum())
+
+    def bound(self, whole: float) -> float:
+        """Return a bound on the objective, given one on the whole costs."""
+        return whole / self._factor + self._constant
+
+    def most(self, value: float) -> int:
+        """Return the whole costs beyond which the objective is above a value."""
+        whole = (value - self._constant) * self._factor
+        return math.floor(np.clip(whole, -_LARGEST_OBJECTIVE, _LARGEST_OBJECTIVE))
+
+
+def constraint_model(
+    program: Program, costs: WholeCosts, most: int, start: Floats | None
+) -> CpModel:
+    """The model's first variables are the program's columns."""
+    model = CpModel()
+    for lower, upper in zip(_whole(program.lower), _whole(program.upper), strict=True):
+        model.variable(lower, upper)
+    _add_rows(model, stacked_rows([program.lazy, program.basic], program.width), None)
+    stated = program.parent != UNHELD
+    for resource in resources(program):
+        if len(resource) >= FEWEST_ITEMS:
+            model.no_overlap(*(_intervals(model, program, axis) for axis in resource.axes))
+            # Literals beside a machine can slow the search a hundredfold.
+            stated[resource.implied_choices] = False
+    literals = _add_choices(model, program, np.flatnonzero(stated))
+    kept = np.flatnonzero(stated[program.choice])
+    _add_rows(model, program.conditions.take(kept), [literals[k] for k in program.option[kept]])
+    if len(costs.columns):
+        model.minimise(costs.columns.tolist(), _whole(costs.slopes), most)
+    if start is not None:
+        model.hint(dict(enumerate(_whole(np.clip(np.round(start), program.lower, program.upper)))))
+    return model
+
+
+def largest_terms(rows: Rows, lower: Floats, upper: Floats) -> Floats:
+    """Return the most that the sizes of each row's terms add up to."""
+    reach = np.maximum(-lower, upper)
+    return linear_ranges(abs(rows.functions.linear), reach, reach)[1]
+
+
+def _add_choices(model: CpModel, program: Program, choices: Indices) -> dict[int, int]:
+    """Return each option's literal."""
+    literals: dict[int, int] = {}
+    for choice in choices.tolist():
+        options = program.tree.options(choice)
+        if len(options) == 2 and program.parent[choice] == 0:
+            literals[options[0]] = model.variable(0, 1)
+            literals[options[1]] = ~literals[options[0]]
+        else:
+            literals.update((option, model.variable(0, 1)) for option in options)
+    for choice, parent in zip(choices.tolist(), program.parent[choices].tolist(), strict=True):
+        own = [literals[option] for option in program.tree.options(choice)]
+        if parent or len(own) != 2:
+            model.exactly_one([*own, ~literals[parent]] if parent else own)
+    return literals
+
+
+def _add_rows(model: CpModel, rows: Rows, literals: list[int] | None) -> None:
+    matrix = rows.functions.linear
+    columns, slopes, starts = matrix.indices.tolist(), _whole(matrix.data), matrix.indptr.tolist()
+    for k, limits in enumerate(zip(_whole(rows.lower), _whole(rows.upper), strict=True)):
+        terms, when = slice(starts[k], starts[k + 1]), () if literals is None else (literals[k],)
+        model.linear(columns[terms], slopes[terms], *limits, when)
+
+
+def _intervals(model: CpModel, program: Program, axis: Axis) -> list[int]:
+    longest = program.upper[axis.end] - program.lower[axis.start] + axis.left + axis.right
+    fields = axis.start, -axis.left, axis.end, axis.right, axis.size, np.maximum(longest, axis.size)
+    return [
+        model.interval((start, before), (end, after), (least, most))
+        for start, before, end, after, least, most in zip(*map(_whole, fields), strict=True)
+    ]
+
+
+def _whole(values: Floats | Indices) -> list[int]:
+    whole: list[int] = np.clip(values, -LARGEST, LARGEST).astype(np.int64).tolist()
+    return whole

@@ -1,0 +1,134 @@
+"""Decide whether CP-SAT gets a model, and say what stands in the way if it was asked for."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyomo_ulo.errors import StructureError
+from pyomo_ulo.problem.matrices import is_dense
+from pyomo_ulo.problem.problem import Problem
+from pyomo_ulo.routes.job import Job
+from pyomo_ulo.routes.mixed_integer.program import Program
+from pyomo_ulo.routes.mixed_integer.scheduling.differences import Inexact
+from pyomo_ulo.routes.mixed_integer.scheduling.exact_search import ExactSearch
+from pyomo_ulo.routes.mixed_integer.scheduling.exclusions import arcs, binaries_of
+from pyomo_ulo.routes.mixed_integer.scheduling.lattice import lattice
+from pyomo_ulo.routes.mixed_integer.scheduling.resources import FEWEST_ITEMS, resources
+from pyomo_ulo.subsolvers import cpsat
+from pyomo_ulo.subsolvers.subsolver import LINEAR, SubsolverRefusal
+
+#: With fewer pairs to order, HiGHS is done before OR-Tools has loaded.
+FEWEST_PAIRS = 15
+#: How many variables a message names.
+_NAMED = 4
+_INSTALL = "Install pyomo_ulo[cpsat]"
+
+
+@dataclass(eq=False)
+class Handover:
+    """What was decided for a job."""
+
+    #: None if CP-SAT is not to run.
+    search: ExactSearch | None = None
+    #: Headings for the log, and their text.
+    notes: list[tuple[str, str]] = field(default_factory=list)
+
+
+def is_named(job: Job) -> bool:
+    return isinstance(job.config.subsolver, str) and job.config.subsolver == "cpsat"
+
+
+def decide(job: Job, program_of: Callable[[Job], Program]) -> Handover:
+    """``auto`` takes CP-SAT where things are put in order. Any M relaxes that so weakly that an LP
+    is of little use, whereas elsewhere the LP is what makes a mixed-integer solver fast."""
+    if is_named(job):
+        return _by_name(job, program_of(job))
+    # The user's options would be meant for another subsolver.
+    if not job.selection.automatic or job.selection.options or not _may_order(job.problem):
+        return Handover()
+    if _pair_count(program := program_of(job)) < FEWEST_PAIRS:
+        return Handover()
+    notes = _structure(program)
+    try:
+        search = ExactSearch(job, program)
+    except Inexact as error:
+        return Handover(None, [*notes, ("cpsat", f"not used, as {_blame(job, error)}")])
+    if not cpsat.is_installed():
+        return Handover(None, [*notes, ("cpsat", f"would be much faster here. {_INSTALL}")])
+    if (failure := cpsat.load_error()) is not None:
+        return Handover(None, [*notes, ("cpsat", f"not used, as it cannot be loaded ({failure})")])
+    return Handover(search, notes)
+
+
+def _by_name(job: Job, program: Program) -> Handover:
+    if not cpsat.is_installed():
+        raise SubsolverRefusal(
+            f"Subsolver 'cpsat' is not available. {_INSTALL}, or choose another."
+        )
+    if (failure := cpsat.load_error()) is not None:
+        raise SubsolverRefusal(
+            f"Subsolver 'cpsat' cannot be loaded ({failure}). {_INSTALL} anew, or choose another."
+        )
+    cpsat.parameters(job.config.subsolver_options or {})
+    try:
+        return Handover(ExactSearch(job, program), _structure(program))
+    except Inexact as error:
+        if job.earlier is not None:  # constraints were generated, and the solve must go on
+            return Handover()
+        remedy = "Use" if error.columns is None else "Change the bounds, or use"
+        raise StructureError(
+            f"Subsolver 'cpsat' works in whole numbers, and cannot solve this model exactly: "
+            f"{_blame(job, error)}. {remedy} subsolver='auto'."
+        ) from None
+
+
+def _may_order(problem: Problem) -> bool:
+    """A look that costs other models next to nothing: a pair takes a choice, or two rows of two
+    columns and a binary."""
+    matrix = problem.rows.functions.matrix
+    if problem.kind not in LINEAR:
+        return False
+    if len(problem.choices) >= FEWEST_PAIRS:
+        return True
+    if not problem.is_integer or is_dense(matrix):
+        return False
+    return bool(np.sum(np.diff(matrix.indptr) == 3) >= 2 * FEWEST_PAIRS)
+
+
+def _pair_count(program: Program) -> int:
+    """Count the pairs in machines and packings, or those that some options order both ways, as
+    boxes in space or tasks that may share a machine are."""
+    found = arcs(program.conditions, binaries_of(program))
+    ordered = set(zip(found.earlier.tolist(), found.later.tolist(), strict=True))
+    both_ways = sum((later, earlier) in ordered for earlier, later in ordered) // 2
+    return max(both_ways, sum(len(each) * (len(each) - 1) // 2 for each in resources(program)))
+
+
+def _structure(program: Program) -> list[tuple[str, str]]:
+    found = [each for each in resources(program) if len(each) >= FEWEST_ITEMS]
+    counts, notes = Counter(len(each.axes) for each in found), []
+    for axes, heading, items in ((1, "machines", "tasks"), (2, "packings", "rectangles")):
+        if counts[axes]:
+            most = max(len(each) for each in found if len(each.axes) == axes)
+            notes.append((heading, f"{counts[axes]}, of up to {most} {items}"))
+    return notes
+
+
+def _blame(job: Job, error: Inexact) -> str:
+    """A program's rows have no names, so the fault is looked for again in the model as written."""
+    compiled = job.compiled
+    problem = compiled.problem
+    try:
+        lattice(problem.rows, problem.lower, problem.upper, problem.integer)
+    except Inexact as written:
+        if written.row is not None:
+            return f"'{compiled.sources[written.row].name}' {written.reason}"
+        error = written
+    if error.columns is not None:
+        own = np.intersect1d(error.columns, compiled.user_columns)
+        return f"{job.names(own, _NAMED) or 'a minimum or maximum'} {error.reason}"
+    return f"objective '{compiled.structure.objective.name}' {error.reason}"

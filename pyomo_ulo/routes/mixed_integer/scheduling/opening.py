@@ -1,0 +1,52 @@
+"""What the mixed-integer route does for a schedule before it states any choice with binaries."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_ulo.routes.job import Job
+from pyomo_ulo.routes.mixed_integer.polishing import Polisher
+from pyomo_ulo.routes.mixed_integer.program import Program
+from pyomo_ulo.routes.mixed_integer.scheduling.differences import Inexact
+from pyomo_ulo.routes.mixed_integer.scheduling.handover import Handover
+from pyomo_ulo.routes.mixed_integer.scheduling.horizon import horizon
+from pyomo_ulo.routes.mixed_integer.scheduling.resources import resources
+from pyomo_ulo.routes.mixed_integer.scheduling.tabu import first_schedule
+from pyomo_ulo.routes.mixed_integer.tightening import Scope, tightened
+from pyomo_ulo.search.run import Run
+from pyomo_ulo.subsolvers.subsolver import LINEAR
+
+#: The share of the time left that the first schedule may take.
+_TIME_SHARE = 0.3
+
+
+def opening(job: Job, program: Program, handover: Handover, run: Run[Any]) -> Scope | None:
+    """Return where the search is to go on, or None if CP-SAT has left it nothing to do."""
+    polisher = Polisher(job.problem, program, job.oracle, job.threads)
+    if handover.search is not None:
+        if job.memory is not None and job.memory.point is not None:
+            polisher.polish(run, job.problem.complete(job.memory.point))
+        if handover.search(run):
+            return None
+    scope = Scope.of(program)
+    if not resources(program):
+        return scope
+    known = tightened(program, scope, np.inf, run.budget)
+    budget = run.budget.part(_TIME_SHARE * run.budget.left())
+    if (point := first_schedule(program, known.lower, run.settings.seed, budget)) is not None:
+        polisher.descend(run, point)
+        run.checkpoint()
+    # A horizon holds an optimum of this problem, which need not be one that an acceptor takes.
+    if job.acceptors or job.problem.kind not in LINEAR:
+        return scope
+    try:
+        lower, upper = horizon(program, known.lower, known.upper, job.oracle)
+    except Inexact:
+        return scope
+    # The bounds of a minimum or maximum are left to follow from its members.
+    lower = np.where(program.defined, scope.lower, lower)
+    upper = np.where(program.defined, scope.upper, upper)
+    return replace(scope, lower=lower, upper=upper)
