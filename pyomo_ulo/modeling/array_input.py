@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
-from numbers import Real
+import math
+from collections.abc import Callable, Hashable, Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,8 @@ from pyomo_ulo.modeling.labels import (
     Labels,
     difference,
     is_default,
-    listed,
     order_of,
+    ordered_keys,
     require_distinct,
 )
 from pyomo_ulo.problem.matrices import Matrix, compressed, is_dense
@@ -39,9 +40,15 @@ class ArrayInput:
         if self._is_labelled and not is_default(matrix.index):
             self.labels = Labels(tuple(matrix.index.tolist()))
             require_distinct(self.labels.all, f"The rows of the DataFrame given to {caller} have")
-        keys, self._variables = self._listed_variables(variables)
-        if hasattr(matrix, "columns"):
-            self._match_columns(matrix.columns, keys)
+        keys, self._variables, is_ordered = self._listed_variables(variables)
+        matched = hasattr(matrix, "columns") and self._match_columns(matrix.columns, keys)
+        if not (matched or is_ordered):
+            raise ValueError(
+                f"The variables given to {caller} are indexed by a set that has no order, so they "
+                "cannot be matched to the columns by position. Pass a DataFrame whose columns are "
+                "labelled by their indices, or list them in the order of the columns, as in "
+                "[m.x[k] for k in names]."
+            )
         if width != len(self._variables):
             turned = " Does it need transposing?" if height == len(self._variables) else ""
             raise ValueError(
@@ -84,7 +91,7 @@ class ArrayInput:
         mutable: dict[int, Any] = {}
         if entries.dtype == object:
             entries = _without_params(what, entries, absent, mutable)
-        values = np.broadcast_to(_floats(what, entries), height).copy()
+        values = np.broadcast_to(_floats(what, entries, self._row_name), height).copy()
         if (bad := np.flatnonzero(~np.isfinite(values) & (values != absent))).size:
             hint = f" Use None or {absent} for no bound." if absent else ""
             raise ValueError(f"{what} is {values[bad[0]]} in row {self.labels[bad[0]]!r}.{hint}")
@@ -97,22 +104,32 @@ class ArrayInput:
         is_series = hasattr(given, "to_numpy")
         if is_series and not self._is_labelled:
             return given.to_numpy()
-        keys = given.keys().tolist() if is_series else list(given.keys())
+        keys, is_ordered = (given.keys().tolist(), True) if is_series else ordered_keys(given)
         values = given.to_numpy() if is_series else _objects([given[key] for key in keys])
-        if len(keys) != len(self.labels) or keys == list(self.labels):
+        if keys == list(self.labels):
             return values
         if (order := order_of(keys, self.labels)) is not None:
             return values[order]
-        if not self._is_labelled or (is_series and is_default(given.index)):
+        unlabelled = not self._is_labelled or (is_series and is_default(given.index))
+        if unlabelled and is_ordered and len(keys) == len(self.labels):
             return values
+        reason = " Its index has no order to go by." if unlabelled and not is_ordered else ""
         raise ValueError(
-            f"{what} is labelled {listed(keys)}, but the rows are {listed(self.labels)}. "
-            "Give it the same labels, or pass a plain array in the order of the rows."
+            f"{what} does not match the rows: {difference(keys, self.labels, 'entry', 'row')}."
+            f"{reason} Give it the rows' labels, or pass a list in the order of the rows."
         )
+
+    def _row_name(self, row: int | None = None) -> str:
+        return "" if row is None else f" in row {self.labels[row]!r}"
 
     def _numeric(self, matrix: Any) -> Matrix:
         """Return a copy of a sparse matrix. A dense one is copied later, with its used columns."""
-        what = f"The matrix given to {self._caller}"
+        what, axes = f"The matrix given to {self._caller}", getattr(matrix, "axes", None)
+
+        def cell(*place: int) -> str:
+            row, column = [axes[k].tolist()[at] for k, at in enumerate(place)] if axes else place
+            return f" in row {row!r}, column {column!r}"
+
         if self._is_labelled:
             kinds = set(matrix.dtypes)
             if kinds and all(getattr(kind, "fill_value", None) == 0 for kind in kinds):
@@ -130,12 +147,13 @@ class ArrayInput:
                 "for each variable. Write a single row as [row]."
             )
         if not sparse.issparse(matrix):
-            return _floats(what, matrix)
-        _floats(what, np.zeros(0, matrix.dtype))
+            return _floats(what, matrix, cell)
+        _floats(what, np.zeros(0, matrix.dtype), cell)
         return sparse.csr_array(matrix.astype(float, copy=False), copy=True)
 
-    def _listed_variables(self, given: Any) -> tuple[list[Hashable] | None, list[Any]]:
-        """Return the keys of the variables, if they have any, and the variables."""
+    def _listed_variables(self, given: Any) -> tuple[list[Hashable] | None, list[Any], bool]:
+        """Return the variables' keys, if they have any; the variables; and whether they are in a
+        definite order."""
         if isinstance(given, IndexedComponent_slice):
             given = Reference(given)
         if isinstance(given, IndexedComponent) and not given.is_constructed():
@@ -143,9 +161,12 @@ class ArrayInput:
                 f"{self._caller} was given '{given.name}', which is not constructed yet. In an "
                 "abstract model, call it inside the rule of a Block."
             )
-        keys = None
+        keys, is_ordered = None, True
         if isinstance(given, NumericValue) and not given.is_indexed():
             variables = [given]
+        elif isinstance(given, IndexedComponent):
+            keys, is_ordered = ordered_keys(given)
+            variables = list(map(given.__getitem__, keys))
         elif hasattr(given, "items"):
             pairs = list(given.items())
             keys, variables = [key for key, _ in pairs], [variable for _, variable in pairs]
@@ -161,13 +182,11 @@ class ArrayInput:
                     f"was given '{item}' of type {type(item).__name__}. Join several Vars as "
                     "[*m.x.values(), m.y]."
                 )
-        return keys, variables
+        return keys, variables, is_ordered
 
-    def _match_columns(self, columns: Any, keys: list[Hashable] | None) -> None:
-        """Put the variables in the order of the columns that name them."""
+    def _match_columns(self, columns: Any, keys: list[Hashable] | None) -> bool:
+        """Put the variables in the order of the columns, and return True, if those name them."""
         variables, names = self._variables, list(columns)
-        if keys is None and is_default(columns):
-            return
         if keys is None and len({id(v.parent_component()) for v in variables}) == 1:
             keys = [v.index() for v in variables]
         order = None if keys is None else order_of(keys, names)
@@ -181,9 +200,11 @@ class ArrayInput:
             expected = keys or [v.name for v in variables]
             raise ValueError(
                 f"The columns of the DataFrame given to {self._caller} do not match the "
-                f"variables: {difference(names, expected)}. Label the columns by the variables' "
-                "indices or names, or pass .to_numpy() to match them by position."
+                f"variables: {difference(names, expected, 'column', 'variable')}. Label the "
+                "columns by the variables' indices or names. Or list the variables in the order of "
+                "the columns, and pass the DataFrame's .to_numpy()."
             )
+        return order is not None
 
     def _require_finite(self) -> None:
         entries = self._matrix.ravel(order="K") if is_dense(self._matrix) else self._matrix.data
@@ -215,15 +236,19 @@ def _without_params(what: str, entries: Any, absent: float, mutable: dict[int, A
     return np.array(numbers, object).reshape(entries.shape)
 
 
-def _floats(what: str, array: Any) -> Floats:
-    reason = f"entries of type {array.dtype}"
+def _floats(what: str, array: Any, place: Callable[..., str]) -> Floats:
+    """``place`` says in words where the entry with some indices is."""
     if array.dtype.kind in "biufO":
-        try:
+        with suppress(TypeError, ValueError):
             return np.asarray(array, float)
+    for indices, entry in np.ndenumerate(array.astype(object)):
+        try:
+            float(math.nan if entry is None else entry)
         except (TypeError, ValueError):
-            odd = (entry for entry in array.flat if not isinstance(entry, Real))
-            reason = f"'{next(odd, None)}'"
-    raise TypeError(f"{what} must hold real numbers, and holds {reason}.")
+            raise TypeError(
+                f"{what} must hold real numbers, and holds '{entry}'{place(*indices)}."
+            ) from None
+    raise TypeError(f"{what} must hold real numbers, and holds entries of type {array.dtype}.")
 
 
 def _unmasked(array: Any) -> Any:

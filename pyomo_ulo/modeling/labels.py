@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
+from pyomo.core.base.indexed_component import IndexedComponent
 
 #: The most labels that a message lists.
 _SHOWN = 4
@@ -67,7 +70,35 @@ def require_distinct(labels: Sequence[Hashable], what: str) -> None:
 
 def is_default(index: Any) -> bool:
     """Return whether a pandas index is the 0, 1, 2, ... of data that was given no labels."""
-    return (getattr(index, "start", None), getattr(index, "step", None)) == (0, 1)
+    labels = np.asarray(index)
+    return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
+
+
+def ordered_keys(collection: Any) -> tuple[list[Hashable], bool]:
+    """Return the keys of a mapping or an indexed component, and whether their order is definite.
+
+    That of a Python set or a pandas Index changes from run to run once Pyomo has made a Set of
+    it. Whole numbers then count as sorted.
+    """
+    keys = list(collection.keys())
+    if _is_ordered(collection):
+        return keys, True
+    parts = (part for key in keys for part in (key if isinstance(key, tuple) else (key,)))
+    if all(isinstance(part, Integral) for part in parts):
+        return sorted(keys, key=lambda key: key if isinstance(key, tuple) else (key,)), True
+    return keys, len(keys) < 2
+
+
+def _is_ordered(collection: Any) -> bool:
+    if not isinstance(collection, IndexedComponent):
+        return True
+    index = collection.index_set()
+    if index.isordered() or not index.isfinite():
+        return True
+    if not collection.is_reference():
+        return False
+    owners = {id(item.parent_component()): item.parent_component() for item in collection.values()}
+    return all(map(_is_ordered, owners.values()))
 
 
 def order_of(keys: Sequence[Hashable], wanted: Sequence[Hashable]) -> list[int] | None:
@@ -78,14 +109,14 @@ def order_of(keys: Sequence[Hashable], wanted: Sequence[Hashable]) -> list[int] 
     return list(map(place.__getitem__, wanted))
 
 
-def difference(columns: list[Hashable], expected: Sequence[Hashable]) -> str:
-    known, present = set(expected), set(columns)
+def difference(given: Sequence[Hashable], expected: Sequence[Hashable], *names: str) -> str:
+    """Say which labels only one side has. ``names`` are what the labels belong to on each."""
     found = []
-    if unknown := [label for label in columns if label not in known]:
-        found.append(f"no variable is labelled {listed(unknown)}")
-    if missing := [label for label in expected if label not in present]:
-        found.append(f"no column is labelled {listed(missing)}")
-    return ", and ".join(found) or "a label occurs twice"
+    for name, own, others in zip(names, (given, expected), (expected, given), strict=True):
+        present = set(own)
+        if missing := [label for label in others if label not in present]:
+            found.append(f"no {name} is labelled {listed(missing)}")
+    return ", and ".join(reversed(found)) or "a label occurs twice"
 
 
 def listed(labels: Sequence[Hashable]) -> str:
