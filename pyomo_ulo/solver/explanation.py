@@ -21,7 +21,7 @@ from pyomo_ulo.routes.selection import Selection
 from pyomo_ulo.search.conflict.deletion import DeletionFilter, Judge, Trial
 from pyomo_ulo.search.conflict.system import ALWAYS, DEFINING, System
 from pyomo_ulo.search.run import Settings, Termination
-from pyomo_ulo.solver.options import resolve
+from pyomo_ulo.solver.options import ULOConfig
 from pyomo_ulo.solver.results import Conflict
 from pyomo_ulo.solver.routing import ROUTES, choose_route
 from pyomo_ulo.subsolvers.subsolver import SubsolverRefusal
@@ -31,10 +31,6 @@ from pyomo_ulo.subsolvers.subsolver import SubsolverRefusal
 _TRIAL_SECONDS = _TRIAL_FACTOR = 10
 #: The violated constraints that are added first, if the working rows are not enough.
 _FIRST_BATCH = 32
-#: The options that concern the user's own problem, and not a trial.
-_RESET = dict.fromkeys(
-    ("algorithm", "method", "best", "cutoff", "warmstart", "client", "start_piece", "max_pieces")
-)
 
 
 def explain(job: Job, working_rows: Indices) -> Conflict:
@@ -52,7 +48,7 @@ class _Explainer:
     """Members are numbered: first the sources of the rows, and then the columns."""
 
     def __init__(self, job: Job, *, of_disjunctions: bool) -> None:
-        self._job = job = replace(job, config=resolve(job.config, _RESET))
+        self._job = job
         self._seconds = max(_TRIAL_SECONDS, _TRIAL_FACTOR * job.budget.elapsed())
         self._filter: DeletionFilter | None = None
         compiled, problem, structure = job.compiled, job.problem, job.compiled.structure
@@ -110,9 +106,12 @@ class _Explainer:
             self._filter = DeletionFilter(crossed[:1])
             self._filter.reduce(partial(self._by_route, system))
             return
-        if (part := self._infeasible_part(working_rows)) is None:
+        if (infeasible := self._infeasible_part(working_rows)) is None:
             return
+        part, core = infeasible
         self._filter = found = DeletionFilter(part.members)
+        found.try_hint(core, partial(self._by_route, part))
+        part = part.restricted(found.members)
         found.try_hint(self._subsolvers_iis(part), partial(self._by_route, part))
         # The continuous relaxation is cheap, restarts warm, and has Farkas certificates.
         with self._persistent_judge(part) as judge:
@@ -122,21 +121,42 @@ class _Explainer:
         for _ in range(2):  # a trial that proved nothing may succeed among fewer members
             found.reduce(partial(self._by_route, part.restricted(found.members)))
 
-    def _infeasible_part(self, working_rows: Indices) -> System | None:
-        """Add lazy constraints to the working rows until they are proven infeasible."""
+    def _infeasible_part(self, working_rows: Indices) -> tuple[System, Indices | None] | None:
+        """Add lazy constraints to the working rows until they are proven infeasible.
+
+        Return them, and the members that the proof rests on if it has a certificate.
+        """
         system, batch = self._system, _FIRST_BATCH
         rows, lazy_count = system.row_members, system.problem.lazy_count
         members = np.concatenate([rows[working_rows], rows[lazy_count:], system.column_members])
         members = np.unique(members[members >= 0])
         while True:
             part = system.restricted(members)
-            if (trial := self._solve(part)).feasible is False:
-                return part
+            if (trial := self._by_certificate(part)).feasible is None:
+                trial = self._solve(part)
+            if trial.feasible is False:
+                return part, trial.core
             new = NO_ROWS if trial.point is None else system.violated(part, trial.point)
             new = new[~np.isin(new, members)][:batch]
             if not new.size and not (new := np.setdiff1d(system.members, members)).size:
                 return None
             members, batch = np.union1d(members, new), 2 * batch
+
+    def _by_certificate(self, part: System) -> Trial:
+        """Solve the continuous relaxation, whose Farkas certificate narrows a year to its bad week.
+
+        The bounds stay bounds: as rows they would cost a large model its presolve and many pivots.
+        """
+        problem, owners = part.as_lazy_rows(integer=False, bounds=False)
+        if not len(problem.rows):
+            return Trial(None)
+        with closing(self._selection(part, problem).oracle(problem, self._job.budget)) as oracle:
+            answer = oracle.solve(0, np.arange(len(owners)))
+        if answer.status is Status.INFEASIBLE:
+            support = np.append(owners[answer.active], part.column_members)
+            return Trial(False, core=part.restricted(support).members)
+        solved = answer.status is Status.SOLVED and part.is_convex
+        return Trial(True, answer.point) if solved else Trial(None)
 
     def _subsolvers_iis(self, part: System) -> Indices | None:
         """Return the members in the subsolver's own conflict, which is only a hint."""
@@ -157,13 +177,16 @@ class _Explainer:
     def _solve(self, part: System) -> Trial:
         if not len(part.problem.rows):
             return Trial(True, np.zeros(0))
-        self._job.budget.check()
-        job = replace(
-            self._job,
-            compiled=replace(self._job.compiled, problem=part.problem),
+        whole = self._job
+        whole.budget.check()
+        # It is built anew, as the user's options and warm start belong to the user's problem.
+        job = Job(
+            compiled=replace(whole.compiled, problem=part.problem),
             selection=self._selection(part, part.problem),
-            settings=Settings(seed=self._job.settings.seed),
-            budget=self._job.budget.part(self._seconds),
+            config=ULOConfig(),
+            settings=Settings(seed=whole.settings.seed),
+            budget=whole.budget.part(self._seconds),
+            threads=whole.threads,
             observer=lambda run: run.point is not None,  # any feasible point settles it
         )
         try:

@@ -116,15 +116,15 @@ class System:
             self.columns[columns],
         )
 
-    def as_lazy_rows(self, *, integer: bool) -> tuple[Problem, Indices]:
-        """Relax a restricted system to one piece whose bounds and convex rows are all lazy.
+    def as_lazy_rows(self, *, integer: bool, bounds: bool = True) -> tuple[Problem, Indices]:
+        """Relax a restricted system to one piece whose convex rows, and ``bounds``, are all lazy.
 
         One persistent subsolver can then try any subset. Return each lazy row's member too.
         """
-        problem, free = self.problem, self.column_members >= 0
+        problem, free = self.problem, (self.column_members >= 0) & bounds
         shared = np.setdiff1d(np.arange(problem.own_start[0]), list(problem.rows.functions.tapes))
-        bounds = problem.lower[free], problem.upper[free]
-        rows = _with_unit_rows(problem.rows.take(shared), np.flatnonzero(free), *bounds)
+        sides = problem.lower[free], problem.upper[free]
+        rows = _with_unit_rows(problem.rows.take(shared), np.flatnonzero(free), *sides)
         members = np.append(self.row_members[shared], self.column_members[free])
         relaxed = replace(
             problem,
