@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from html import escape
 from typing import Any
 
-#: The most letters of a cell in a terminal.
+#: The most letters of a cell.
 _WIDEST = 72
 
 
@@ -22,6 +23,25 @@ def shortened(text: str, width: int = _WIDEST) -> str:
     return text if len(text) <= width else f"{text[:half]} ... {text[-half:]}"
 
 
+def of_labels(labels: Any) -> str:
+    """Return a component's labels in one cell: all of them if they fit, else how often each won."""
+    if isinstance(labels, dict):
+        entries = [f"{index}: {label}" for index, label in labels.items()]
+        labels = list(labels.values())
+    elif isinstance(labels, list):
+        entries = list(map(str, labels))
+    else:
+        return str(labels)
+    if len(every := ", ".join(entries)) <= _WIDEST:
+        return every
+    counts = Counter(map(str, labels)).most_common()
+    tally = ", ".join(f"{label} ({count} of {len(labels)})" for label, count in counts)
+    if len(tally) <= _WIDEST:
+        return tally
+    first = every[: _WIDEST - 24].rpartition(", ")[0]
+    return f"{first}, ... ({len(labels)} in all)"
+
+
 def as_text(rows: Sequence[Sequence[Any]], headings: Sequence[str] = ()) -> str:
     lines = [[shortened(cell(value)) for value in row] for row in (headings, *rows) if row]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
@@ -30,7 +50,8 @@ def as_text(rows: Sequence[Sequence[Any]], headings: Sequence[str] = ()) -> str:
 
 def as_html(rows: Sequence[Sequence[Any]], headings: Sequence[str] = (), caption: str = "") -> str:
     def line(tag: str, row: Sequence[Any]) -> str:
-        cells = (f'<{tag} style="text-align: left">{escape(cell(v))}</{tag}>' for v in row)
+        texts = (escape(shortened(cell(value))) for value in row)
+        cells = (f'<{tag} style="text-align: left">{text}</{tag}>' for text in texts)
         return f"<tr>{''.join(cells)}</tr>"
 
     head = f"<thead>{line('th', headings)}</thead>" if headings else ""

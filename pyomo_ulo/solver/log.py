@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import io
 import math
-from collections import Counter
 from collections.abc import Iterable
+from itertools import zip_longest
 from typing import Any
-
-import numpy as np
 
 from pyomo_ulo.reading.compiler import Compiled
 from pyomo_ulo.reading.sources import by_component
 from pyomo_ulo.reading.structure import Row, counted
+from pyomo_ulo.solver.naming import by_family
 from pyomo_ulo.solver.results import Progress
 
 #: After so many lines, seconds between those on which only the proven bound moves.
@@ -22,66 +21,68 @@ _NAMED = 8
 _WIDTHS = 10, 12, 17, 17, 9, 9
 
 
-def describe(compiled: Compiled) -> list[tuple[str, str]]:
+def describe(compiled: Compiled, method: str = "") -> list[tuple[str, str]]:
     """Return what was recognised, as headings and their text."""
     structure, problem = compiled.structure, compiled.problem
-    objective, root = structure.objective, structure.root
-    epigraph_rows = [row for epigraph in structure.epigraphs for row in epigraph.rows]
-    if objective is None:
+    if (objective := structure.objective) is None:
         aim = "none (feasibility only)"
     else:
         aim = f"{'minimise' if structure.sense > 0 else 'maximise'} '{objective.name}'"
-    origins = _blocks([(c.source.parent_component(), 1) for c in root.choices], numbers=False)
-    shared_columns = problem.parts.take(np.arange(1)).entry_count
-    curved = " and nonlinear terms" if problem.parts.curved[0] else ""
-    lazy_extra = problem.lazy_count - sum(row.count for row in structure.lazy)
-    basic_extra = len(problem.basic) - sum(row.count for row in structure.basic)
-    own = f"; {len(problem.own)} rows belong to single pieces" if len(problem.own) else ""
+    choices, kind = "none", problem.kind
+    if (pieces := problem.piece_count) > 1:
+        origins = _families((choice.source, 1) for choice in structure.root.choices)
+        choices = f"{origins}: {counted(pieces)} pieces"
+        if method != "mixed_integer":
+            kind += " in each piece"
+        elif not problem.is_integer:
+            kind = f"MI{kind}, with binaries for the choices"
+    integers = int(problem.integer[compiled.user_columns].sum())
+    variables = f"{len(compiled.user_columns)}" + (
+        f", of which {integers} integer" * bool(integers)
+    )
+    constraints = [
+        *_constraints("lazy", problem.lazy_count, structure.lazy),
+        *_constraints("always loaded", len(problem.basic), structure.basic),
+        *([f"{len(problem.own)} inside choices"] if len(problem.own) else []),
+    ]
     return [
         ("objective", aim),
-        (
-            "pieces",
-            f"n = {counted(problem.piece_count)}" + (f", from {origins}" if origins else "") + own,
-        ),
-        ("shared term", f"{shared_columns} linear terms{curved}"),
-        ("lazy rows", f"m = {problem.lazy_count}{_rows(structure.lazy, lazy_extra)}"),
-        ("fixed rows", f"{len(problem.basic)}{_rows(structure.basic, basic_extra)}"),
-        (
-            "variables",
-            f"d = {len(compiled.user_columns)}, of which {problem.integer.sum()} integer"
-            + (f"; {len(structure.epigraphs)} more for epigraphs" if epigraph_rows else ""),
-        ),
-        ("class", problem.kind),
+        ("choices", choices),
+        ("variables", variables),
+        *zip_longest(["constraints"], constraints or ["none"], fillvalue=""),
+        ("class", kind),
     ]
 
 
-def _rows(rows: list[Row], epigraph_rows: int) -> str:
-    listed = [_blocks(by_component(rows), numbers=True)] if rows else []
-    listed += [f"epigraph ({epigraph_rows})"] if epigraph_rows else []
-    return ": " + ", ".join(listed) if listed else ""
+def _constraints(role: str, count: int, written: list[Row]) -> list[str]:
+    """Return a line for constraints of which some were ``written``; none if there are none."""
+    listed = [_families(by_component(written))] if written else []
+    if derived := count - sum(row.count for row in written):
+        listed.append(f"derived ({derived})")
+    return [f"{count} {role}: {', '.join(listed)}"] if count else []
 
 
-def _blocks(components: Iterable[tuple[Any, int]], *, numbers: bool) -> str:
+def _families(components: Iterable[tuple[Any, int]]) -> str:
     """Name components, each given with a count; those of an indexed block as one."""
-    counts: Counter[str] = Counter()
-    for component, count in components:
-        counts[_generic_name(component)] += count
-    shown = [f"{name} ({count})" if numbers else name for name, count in counts.items()]
+    given = list(components)
+    shown = [
+        f"{name} ({sum(given[place][1] for place in places)})"
+        for name, places in by_family(component for component, _ in given).items()
+    ]
     more = [f"and {len(shown) - _NAMED} more"] if len(shown) > _NAMED else []
     return ", ".join(shown[:_NAMED] + more)
 
 
-def _generic_name(component: Any) -> str:
-    name, block = component.local_name, component.parent_block()
-    while block is not None and block.parent_block() is not None:
-        outer = block.parent_component()
-        name = f"{outer.local_name}{'[*]' if outer.is_indexed() else ''}.{name}"
-        block = block.parent_block()
-    return str(name)
-
-
 def table(entries: list[tuple[str, str]]) -> str:
     return "\n".join(f"  {heading:<12} {text}" for heading, text in entries)
+
+
+def _gap(record: Progress, incumbent: float) -> str:
+    """Return what ``rel_gap`` is compared with. Beyond 100% its size tells nothing."""
+    if math.isinf(record.lower_bound) or math.isinf(record.upper_bound):
+        return "-"
+    share = record.gap / max(1.0, abs(incumbent))
+    return f"{share:.2%}" if share <= 1 else ">100%"
 
 
 class Log:
@@ -118,9 +119,8 @@ class Log:
             due = last or self._lines < _FIRST_LINES or record.time >= shown.time + _QUIET
             if (record, open_pieces) == (shown, self._open) or not (improved or due):
                 return
-        gap = f"{record.gap / max(1.0, abs(incumbent)):.2%}" if record.gap < math.inf else "-"
         bounds = f"{record.lower_bound:.9g}", f"{record.upper_bound:.9g}"
-        gap = gap if len(gap) < 10 else ">9999%"
+        gap = _gap(record, incumbent)
         self._columns(record.iteration, open_pieces, *bounds, gap, f"{record.time:.2f}s")
         self._shown, self._open, self._lines = record, open_pieces, self._lines + 1
 

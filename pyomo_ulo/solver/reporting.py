@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,13 +13,17 @@ import numpy as np
 from pyomo.core import Constraint
 from pyomo.core.expr import identify_variables
 
+from pyomo_ulo.arrays import Indices
+from pyomo_ulo.modeling.chosen import outermost_choices
 from pyomo_ulo.reading.compiler import Compiled
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.routes.pieces import route as pieces
 from pyomo_ulo.search.run import Run, Termination
+from pyomo_ulo.solver.display import as_text
 from pyomo_ulo.solver.explanation import explain
 from pyomo_ulo.solver.log import Log
-from pyomo_ulo.solver.results import Conflict, Details, Progress, RankedPiece, Ranking
+from pyomo_ulo.solver.naming import named_labels, runs
+from pyomo_ulo.solver.results import Details, Progress, RankedPiece, Ranking, choice_rows
 from pyomo_ulo.solver.solution import Loader, PointLoader
 
 _MESSAGES = {
@@ -41,8 +45,8 @@ _CONSTANT = (
     "pyomo_ulo.minimum() or maximum(). To ask only for a feasible point, leave out the objective."
 )
 #: A label with more letters, as that of a long sum of minima, stays out of the message.
-_LONGEST_LABEL = 200
-#: How many members of a conflict the message names.
+_LONGEST_LABEL = 60
+#: How many members, or runs of them, of a conflict the message names.
 _NAMED = 6
 
 
@@ -58,7 +62,7 @@ class Report:
     #: None if the run ended before a route began.
     compiled: Compiled | None = None
     log: str = ""
-    #: The ranking or the conflict as text, if one was asked for.
+    #: The ranking or the conflict as text, if one was asked for; else several choices.
     findings: str = ""
 
 
@@ -90,7 +94,9 @@ class Reporter:
         return self._config.callback is not None and bool(self._config.callback(record))
 
     def report(self, job: Job, result: RouteResult, method: str) -> Report:
-        compiled, run, termination = self._compiled, result.run, result.termination
+        # The job's problem also has the constraints that were generated during the run.
+        compiled = self._compiled = job.compiled
+        run, termination = result.run, result.termination
         if run.best_value == math.inf:  # a point that does not beat the cutoff is no answer
             result = replace(result, point=None, parts=None)
         if self._history:
@@ -109,9 +115,7 @@ class Reporter:
             cutoff=self._config.cutoff,
         )
         if result.by_piece:
-            labels, bounds = compiled.labels, (self._sense * run.bounds).tolist()
-            details.visited = [labels[piece] for piece in dict.fromkeys(run.visited)]
-            details.piece_bounds = dict(zip(labels, bounds, strict=True))
+            details.piece_bounds, details.visited = self._by_label(run)
         else:
             winner = [] if result.parts is None else [details.piece]
             labels = compiled.labels if pieces.obstacle(job) is None else winner
@@ -128,19 +132,35 @@ class Reporter:
                 self._model, compiled, job.selection, result.point, result.parts, rows
             )
             details.ranking = self._ranking(job, result, loader)
+            details.choices = _named_choices(compiled, result.parts)
         details.message = result.message or self._message(job, result, details)
         if termination is Termination.INFEASIBLE:
             if self._config.conflict:
                 details.conflict = explain(job, result.working_rows)
-            details.message += " " + self._of_conflict(details.conflict)
+            details.message += " " + self._of_conflict(details)
         report = Report(termination, details, loader, *self._bounds(run), compiled)
         if self._config.best != 1 and details.ranking:
             report.findings = f"Ranking:\n{details.ranking}"
+        elif isinstance(details.piece, tuple) and details.choices:
+            report.findings = f"Choices:\n{as_text(choice_rows(details.choices))}"
         if details.conflict:
             report.findings = f"Conflict:\n{details.conflict}"
         if report.findings:
             self._log.write("\n" + report.findings)
         return report
+
+    def _by_label(self, run: Run[Any]) -> tuple[dict[Hashable, float], list[Hashable]]:
+        """Return each label's bound, and the labels that were solved.
+
+        Pieces that differ only in choices without a label share one. It has the least of their
+        bounds, and counts as solved if the piece with that bound was.
+        """
+        labels, bounds = self._compiled.labels, run.bounds.tolist()
+        least: dict[Hashable, float] = {}
+        for label, bound in zip(labels, bounds, strict=True):
+            least[label] = min(bound, least.get(label, math.inf))
+        solved = (labels[piece] for piece in run.visited if bounds[piece] == least[labels[piece]])
+        return {k: self._sense * bound for k, bound in least.items()}, list(dict.fromkeys(solved))
 
     def _ranking(self, job: Job, result: RouteResult, winner: Loader) -> Ranking:
         compiled, run, ranking = self._compiled, result.run, Ranking()
@@ -181,12 +201,11 @@ class Reporter:
             return f"No feasible point has a value {side} the cutoff, {self._config.cutoff:.9g}."
         if termination is Termination.OPTIMAL and self._is_constant:
             return "The objective is constant, so any feasible point is optimal. One was found."
-        label = repr(details.piece)
-        if result.point is None or details.piece is None or len(label) > _LONGEST_LABEL:
+        if result.point is None or details.piece is None:
             return _MESSAGES[termination]
-        return f"{_MESSAGES[termination]} The best piece is {label}." + self._of_ranking(
-            termination, details
-        )
+        label = repr(details.piece)
+        winner = f" The best piece is {label}." if len(label) <= _LONGEST_LABEL else ""
+        return _MESSAGES[termination] + winner + self._of_ranking(termination, details)
 
     def _of_ranking(self, termination: Termination, details: Details) -> str:
         wanted, count = self._config.best, len(details.ranking)
@@ -200,18 +219,40 @@ class Reporter:
             return f" All pieces that {which} are ranked: {count}."
         return f" The ranking is unfinished; its entries proven so far: {proven} of {count}."
 
-    def _of_conflict(self, conflict: Conflict) -> str:
+    def _of_conflict(self, details: Details) -> str:
         if not self._config.conflict:
             return "Pass conflict=True to learn which of them clash."
-        if not conflict:
+        if not (conflict := details.conflict):
+            if details.generated:
+                return "No conflict was proven without the constraints that 'separate' gave."
             return "No conflict was proven, for lack of time or of accuracy."
+        named = runs(conflict)[:_NAMED]
         names = ", ".join(
-            f"the bounds of '{member}'" if member.is_variable_type() else f"'{member}'"
-            for member in conflict[:_NAMED]
+            ("the bounds of " if run[0].is_variable_type() else "")
+            + (f"'{run[0]}' to '{run[-1]}'" if len(run) > 1 else f"'{run[0]}'")
+            for run in named
         )
-        more = f" and {len(conflict) - _NAMED} more" if len(conflict) > _NAMED else ""
+        left = len(conflict) - sum(map(len, named))
+        more = f" and {left} more" if left else ""
         caveat = "" if conflict.irreducible else " It is not proven that each of them is needed."
         return f"These cannot hold together: {names}{more}.{caveat}"
+
+
+def _named_choices(compiled: Compiled, parts: Indices) -> dict[str, Any]:
+    """Return the entries of a piece's label by the nearest component around each choice."""
+    owner = {
+        id(option): choice
+        for part in compiled.structure.parts()
+        for choice in part.choices
+        for option in choice.options
+    }
+    choices = [owner[id(compiled.parts[part])] for part in parts.tolist()]
+    labels = [compiled.part_labels[part] for part in parts.tolist()]
+    nodes = [getattr(choice, "node", None) for choice in choices]
+    sources = {id(c.source): c.source for c, n in zip(choices, nodes, strict=True) if n is not None}
+    around = {id(n): holder for each in sources.values() for n, holder in outermost_choices(each)}
+    holders = [around.get(id(n), c.source) for c, n in zip(choices, nodes, strict=True)]
+    return named_labels(holders, labels)
 
 
 def _has_constant_objective(compiled: Compiled) -> bool:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import InitVar, dataclass, field
 from typing import Any
 
-from pyomo_ulo.solver.display import as_html, as_text
+from pyomo_ulo.solver.display import as_html, as_text, of_labels
+from pyomo_ulo.solver.naming import runs
 
-#: A summary shows this many entries of a ranking or a conflict.
+#: A summary shows this many lines of the choices, of a ranking and of a conflict.
 _SUMMARY_LINES = 10
+#: By itself a conflict prints this many. Writing out a constraint is slow.
+_CONFLICT_LINES = 500
 
 
 @dataclass(frozen=True)
@@ -73,8 +77,8 @@ class Ranking(list[RankedPiece]):
     def _repr_html_(self) -> str:
         return as_html(self._rows(), self._HEADINGS, "" if self else "No piece is ranked.")
 
-    def _rows(self) -> list[list[Any]]:
-        return [list(record.values()) for record in self.records()]
+    def _rows(self, most: int | None = None) -> list[list[Any]]:
+        return [[getattr(entry, name) for name in self._HEADINGS] for entry in self[:most]]
 
 
 class Conflict(list[Any]):
@@ -84,7 +88,7 @@ class Conflict(list[Any]):
     irreducible = False
 
     def __str__(self) -> str:
-        return as_text(self._rows()) if self else "  (no conflict)"
+        return as_text(self._rows(_CONFLICT_LINES)) if self else "  (no conflict)"
 
     def __repr__(self) -> str:
         return f"[{', '.join(map(str, self))}]"
@@ -93,10 +97,20 @@ class Conflict(list[Any]):
         return Conflict, (list(map(str, self)),), vars(self)
 
     def _repr_html_(self) -> str:
-        return as_html(self._rows(), caption="" if self else "No conflict is known.")
+        return as_html(self._rows(_CONFLICT_LINES), caption="" if self else "No conflict is known.")
 
-    def _rows(self) -> list[tuple[str, str]]:
-        return [(str(member), _statement(member)) for member in self]
+    def _rows(self, most: int) -> list[tuple[str, str]]:
+        """A run of members takes one line, with the statement of its first."""
+        pickled = bool(self) and isinstance(self[0], str)
+        groups = [[name] for name in self] if pickled else runs(self)
+        rows = [
+            (f"{run[0]} to {run[-1]}", f"{_statement(run[0])}, and {len(run) - 1} more")
+            if len(run) > 1
+            else (str(run[0]), _statement(run[0]))
+            for run in groups[:most]
+        ]
+        left = sum(map(len, groups[most:]))
+        return [*rows, (f"and {left} more", "")] if left else rows
 
 
 def _statement(member: Any) -> str:
@@ -108,6 +122,12 @@ def _statement(member: Any) -> str:
         sides += [member.name] if upper is None else [member.name, f"{upper:.9g}"]
         return " <= ".join(sides) + (", integer" if member.is_integer() else "")
     return " ".join(str(getattr(member, "expr", member.ctype.__name__)).split())
+
+
+def choice_rows(choices: dict[str, Any]) -> list[tuple[str, str]]:
+    rows = [(name, of_labels(choices[name])) for name in list(choices)[:_SUMMARY_LINES]]
+    left = len(choices) - len(rows)
+    return [*rows, (f"and {left} more", "")] if left else rows
 
 
 @dataclass
@@ -136,36 +156,35 @@ class Details:
     conflict: Conflict = field(default_factory=Conflict, repr=False)
     #: How many constraints the function ``separate`` gave.
     generated: int = 0
+    #: The entries of ``piece`` by the name of the component that holds each choice.
+    choices: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def __str__(self) -> str:
-        parts = [self.message, as_text(self._summary())]
-        for name, listed in self._lists():
-            parts += [f"{name}:", str(listed)]
-        return "\n".join(parts)
+        tables = (f"{title}\n{as_text(rows, headings)}" for title, rows, headings in self._tables())
+        return "\n".join(tables)
 
     def _repr_html_(self) -> str:
-        parts = [as_html(self._summary(), caption=self.message)]
-        for name, listed in self._lists():
-            parts += [as_html([], caption=f"{name}:"), listed._repr_html_()]
-        return "".join(parts)
+        return "".join(as_html(rows, headings, title) for title, rows, headings in self._tables())
 
-    def _summary(self) -> list[tuple[str, Any]]:
-        rows: list[tuple[str, Any]] = [] if self.piece is None else [("piece", self.piece)]
-        if self.history:
-            last = self.history[-1]
-            rows += [("lower bound", last.lower_bound), ("upper bound", last.upper_bound)]
-        solves = self.upper_solves + self.lower_solves
-        return [*rows, ("method", self.method), ("iterations", self.iterations), ("solves", solves)]
-
-    def _lists(self) -> list[tuple[str, Ranking | Conflict]]:
-        """Return the heading and the first entries of each list that says more than the rest."""
-        lists: list[tuple[str, Ranking | Conflict]] = []
-        for name, listed, fewest in (("Ranking", self.ranking, 2), ("Conflict", self.conflict, 1)):
-            if len(listed) > _SUMMARY_LINES:
-                name += f" (the first {_SUMMARY_LINES} of {len(listed)})"
-            if len(listed) >= fewest:
-                lists.append((name, type(listed)(listed[:_SUMMARY_LINES])))
-        return lists
+    def _tables(self) -> Iterator[tuple[str, Sequence[Any], Sequence[str]]]:
+        """Yield the title, the rows and the headings of each table of the summary."""
+        rows: list[tuple[str, Any]] = []
+        if self.piece is not None and not self.choices:  # from a pickle of an earlier release
+            rows.append(("piece", self.piece))
+        for last in self.history[-1:]:
+            bounds = ("lower bound", last.lower_bound), ("upper bound", last.upper_bound)
+            rows += bounds if any(math.isfinite(bound) for _, bound in bounds) else ()
+        rows += [("method", self.method), ("iterations", self.iterations)]
+        rows.append(("solves", self.upper_solves + self.lower_solves))
+        rows += [("generated constraints", self.generated)] if self.generated else []
+        yield self.message, rows, ()
+        if self.choices:
+            yield "Choices:", choice_rows(self.choices), ()
+        if (count := len(self.ranking)) > 1:
+            share = f" (the first {_SUMMARY_LINES} of {count})" if count > _SUMMARY_LINES else ""
+            yield f"Ranking{share}:", self.ranking._rows(_SUMMARY_LINES), Ranking._HEADINGS
+        if self.conflict:
+            yield "Conflict:", self.conflict._rows(_SUMMARY_LINES), ()
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle constraints by name: as objects they would drag the whole model along."""

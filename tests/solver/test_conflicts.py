@@ -3,6 +3,7 @@
 import io
 import pickle
 
+import highspy
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -14,6 +15,7 @@ from pyomo_ulo import AffineConstraint, maximum, minimum
 from pyomo_ulo.budget import Exhausted
 from pyomo_ulo.search.conflict.deletion import Trial
 from pyomo_ulo.solver import explanation
+from pyomo_ulo.solver.options import OPTIONS
 
 LINEAR = ["inequality", "inequality", "inequality", "equation"]
 
@@ -313,3 +315,91 @@ def test_an_unproven_step_claims_nothing(m, monkeypatch, trials, fault):
         assert any(member is m.between for member in conflict) and "not proven" in message
     else:
         assert conflict == [] and "No conflict was proven" in message
+
+
+#: A value for each option. A run that they end early, or on other machines, finds no conflict.
+SETTINGS = {
+    "best": [2],
+    "cutoff": [1e6],
+    "warmstart": [True],
+    "algorithm": ["classic", "ram", "enumerate"],
+    "method": ["pieces", "mixed_integer"],
+    "subsolver": ["highs", "appsi_highs"],
+    "subsolver_options": [{"presolve": "off"}],
+    "rel_gap": [0.5],
+    "abs_gap": [100],
+    "time_limit": [600],
+    "iteration_limit": [50],
+    "rho": [1],
+    "start_piece": [1],
+    "seed": [7],
+    "lazy": [[], ["low", "high"]],
+    "max_pieces": [2],
+    "assume_convex": [True],
+    "threads": [2],
+    "callback": [lambda record: False],
+    "separate": [lambda model: []],
+}
+
+
+@pytest.mark.parametrize("domain", [pyo.Reals, pyo.Integers], ids=str)
+@pytest.mark.parametrize("option", sorted(set(OPTIONS) - {"conflict", "client"}))
+def test_together_with_each_option_and_a_warm_start(m, option, domain):
+    """By hand: only these two constraints clash, whatever the bounds and the domain."""
+    m.x.domain = m.y.domain = domain
+    m.slack.deactivate()
+    m.least = pyo.Param(mutable=True, initialize=0)
+    m.low, m.high = pyo.Constraint(expr=m.x + m.y >= m.least), pyo.Constraint(expr=m.x + m.y <= 3)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    for value in SETTINGS[option]:
+        solver, options = pyo.SolverFactory("ulo"), {"warmstart": True, option: value}
+        m.least = 0
+        assert solver.solve(m, conflict=True, **options).ulo.conflict == []
+        m.least = 5
+        conflict = solver.solve(m, conflict=True, **options).ulo.conflict
+        assert conflict == [m.low, m.high] and conflict.irreducible
+
+
+def store_in_a_dark_spell(hours):
+    """The grid cannot meet 30 hours of high load, even with a full store."""
+    m, load = pyo.ConcreteModel(), 5.0 + np.arange(hours) % 3
+    load[hours // 2 : hours // 2 + 30] += 7
+    m.buy = pyo.Var(range(hours), bounds=(0, 10))
+    m.stock = pyo.Var(range(hours), bounds=(0, 60))
+    m.balance = pyo.Constraint(
+        range(1, hours), rule=lambda m, t: m.stock[t] == m.stock[t - 1] + m.buy[t] - load[t]
+    )
+    m.objective = pyo.Objective(expr=sum(m.buy.values()))
+    return m, load
+
+
+def test_a_long_horizon_is_narrowed_by_one_certificate(monkeypatch):
+    (m, load), sizes, real = store_in_a_dark_spell(2000), [], explanation._Explainer._by_route
+    monkeypatch.setattr(
+        explanation._Explainer, "_by_route", lambda *a: sizes.append(len(a[2])) or real(*a)
+    )
+    conflict = solve(m, conflict=True).ulo.conflict
+    assert conflict.irreducible and len(conflict) < 70 and max(sizes) < 500
+
+    def feasible(members):
+        highs, listed = highspy.Highs(), set(map(id, members))
+        highs.silent()
+        columns = {}
+
+        def column(v):
+            if id(v) not in columns:
+                bounds = v.bounds if id(v) in listed else (-np.inf, np.inf)
+                columns[id(v)] = highs.addVariable(*bounds)
+            return columns[id(v)]
+
+        for t in (member.index() for member in members if member.ctype is pyo.Constraint):
+            change = column(m.stock[t]) - column(m.stock[t - 1])
+            highs.addConstr(change - column(m.buy[t]) == -float(load[t]))
+        highs.run()
+        return highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+
+    assert not feasible(conflict)
+    assert all(feasible(conflict[:k] + conflict[k + 1 :]) for k in range(len(conflict)))
+    hours = [member.index() for member in conflict if member.ctype is pyo.Constraint]
+    assert f"balance[{hours[0]}] to balance[{hours[-1]}]" in str(conflict)
+    assert len(str(conflict).splitlines()) == 4

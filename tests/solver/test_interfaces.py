@@ -103,7 +103,14 @@ def test_log():
     stream = io.StringIO()
     results = ULO().solve(DATA.model(), tee=stream)
     assert stream.getvalue() == results.solver_log
-    for text in ("n = 7", "limit (60)", "d = 4", "subsolver    highs", "lower bound", "0.00%"):
+    for text in (
+        "7 pieces",
+        "limit (60)",
+        "variables    4",
+        "subsolver    highs",
+        "lower bound",
+        "0.00%",
+    ):
         assert text in results.solver_log
     assert (results.incumbent_objective, results.objective_bound) == close_to((OPTIMUM, OPTIMUM))
 
