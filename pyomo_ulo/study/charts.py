@@ -48,7 +48,7 @@ def protocol_figures(curves: Curves, title: str, folder: Path) -> list[Path]:
         ax.set(xscale="log", xlabel="seconds", ylabel=label, title=title)
         ax.set_ylim(-0.3 * _SMALL_GAP, 3 * largest)
         ax.legend()
-        paths.append(_save(ax, folder / f"{name}.png"))
+        paths.append(save(ax, folder / f"{name}.png"))
     return paths
 
 
@@ -63,7 +63,7 @@ def sweep_figures(results: list[dict[str, Any]], swept: list[str], folder: Path)
     for measure, label in (
         ("cost_ratio", "cost of ULO / cost of enumeration"),
         ("iterations", "iterations"),
-        ("active_union", "rows in the union of active sets"),
+        ("active_union", "constraints in the union of active sets"),
     ):
         ax = new_axes()
         for name, line in lines.items():
@@ -84,11 +84,11 @@ def sweep_figures(results: list[dict[str, Any]], swept: list[str], folder: Path)
         ax.set(xlabel=across.replace("_", "-"), ylabel=label)
         if others:
             ax.legend()
-        paths.append(_save(ax, folder / f"{measure}.png"))
+        paths.append(save(ax, folder / f"{measure}.png"))
     return paths
 
 
-def _save(ax: Any, path: Path) -> Path:
+def save(ax: Any, path: Path) -> Path:
     from matplotlib import pyplot
 
     ax.figure.savefig(path, dpi=110)

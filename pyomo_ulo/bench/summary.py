@@ -1,0 +1,115 @@
+"""The suite ``summary``: one table and one picture from the CSV files of the other suites.
+
+A line of a file counts if it has a ``kind`` of model and a ``speedup``, which is the time of its
+strongest ``rival`` over ours. Its ``limit`` says who was stopped by the time limit, if anyone.
+"""
+
+from __future__ import annotations
+
+import csv
+import math
+import statistics
+from argparse import Namespace
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pyomo_ulo.solver.plots import new_axes
+from pyomo_ulo.study import charts
+
+#: The columns with a ratio, and what each adds to the name of the kind.
+_RATIOS = {"speedup": "", "arrays speedup": ", as arrays"}
+
+
+@dataclass
+class _Ratio:
+    """How many times faster ulo was than its strongest rival, on one instance."""
+
+    speedup: float
+    rival: str
+    limit: str
+
+
+def run(arguments: Namespace) -> tuple[list[dict[str, Any]], str]:
+    folder = arguments.output or Path()
+    if not (kinds := _read(folder, arguments.only)):
+        raise ValueError(
+            f"No CSV file in '{folder}' has a speed-up to sum up. Run other suites with --output "
+            "first, and give the same folder here."
+        )
+    kinds = dict(sorted(kinds.items(), key=lambda item: -_median(item[1])))
+    rows = [
+        {
+            "kind of model": kind,
+            "instances": len(ratios),
+            "strongest rival": Counter(each.rival for each in ratios).most_common(1)[0][0],
+            "median": _text(_median(ratios), ratios),
+            "worst": _text(min(each.speedup for each in ratios), ratios),
+        }
+        for kind, ratios in kinds.items()
+    ]
+    return rows, f"Wrote {_draw(kinds, folder / 'speedups.png')}." if charts.can_draw() else ""
+
+
+def _read(folder: Path, only: str) -> dict[str, list[_Ratio]]:
+    kinds: dict[str, list[_Ratio]] = {}
+    for path in sorted(folder.glob("*.csv")):
+        with path.open(newline="", encoding="utf-8-sig", errors="replace") as file:
+            lines = [line for line in csv.DictReader(file) if line.get("kind")]
+        for line in (line for line in lines if only in line["kind"]):
+            for column in filter(line.get, _RATIOS):
+                speedup = _speedup(line[column], path)
+                ratio = _Ratio(speedup, line.get("rival") or "", line.get("limit") or "")
+                kinds.setdefault(line["kind"] + _RATIOS[column], []).append(ratio)
+    return kinds
+
+
+def _speedup(text: str, path: Path) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise ValueError(f"'{path}' has the speed-up '{text}', which is not a number above 0.")
+
+
+def _median(ratios: list[_Ratio]) -> float:
+    return statistics.median(each.speedup for each in ratios)
+
+
+def _text(figure: float, ratios: list[_Ratio]) -> str:
+    """A run that the limit stopped would have taken longer, which may move the figure."""
+    higher = any(each.limit == "rival" and each.speedup <= figure for each in ratios)
+    lower = any(each.limit == "ulo" and each.speedup >= figure for each in ratios)
+    word = "about " if higher and lower else "over " if higher else "under " if lower else ""
+    return f"{word}{float(f'{figure:.2g}'):g}"
+
+
+def _draw(kinds: dict[str, list[_Ratio]], path: Path) -> Path:
+    ax = new_axes()
+    ax.figure.set_size_inches(9, 1.5 + 0.33 * len(kinds))
+    for limit, marker, label in (
+        ("", "o", "an instance"),
+        ("rival", ">", "the rival was stopped"),
+        ("ulo", "<", "ulo was stopped"),
+    ):
+        places = enumerate(kinds.values())
+        points = [
+            (each.speedup, k) for k, ratios in places for each in ratios if each.limit == limit
+        ]
+        if points:
+            speedups, heights = zip(*points, strict=True)
+            ax.scatter(speedups, heights, s=28, c="C0", marker=marker, alpha=0.55, label=label)
+    medians = list(map(_median, kinds.values()))
+    ax.scatter(medians, range(len(kinds)), s=220, c="C1", marker="|", lw=2.5, label="median")
+    ax.axvline(1, color="black", linewidth=1, zorder=0)
+    ax.set_yticks(range(len(kinds)), list(kinds))
+    ax.set(xscale="log", ylim=(len(kinds) - 0.5, -0.5))
+    ax.set_xlabel("times faster than the strongest rival; left of the line, ulo loses")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    ax.grid(axis="y", color="0.9")
+    ax.set_axisbelow(True)
+    ax.figure.legend(loc="outside upper right", ncols=4, frameon=False)
+    return charts.save(ax, path)
