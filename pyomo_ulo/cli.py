@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import argparse
 import sys
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from pyomo.common.errors import ApplicationError
@@ -18,33 +20,38 @@ SUITES = {
     "published": ("runners.of_cases", "the paper's seven instances"),
     "families": ("runners.of_cases", "random polytopes, differences of maxima and packing"),
     "variants": ("runners.of_cases", "the paper's generator with other seeds and weights"),
-    "scaling": ("runners.of_cases", "more pieces, rows and variables"),
+    "scaling": ("runners.of_cases", "more pieces, constraints and variables"),
     "conic": ("runners.of_cases", "quadratic and cone models"),
     "grid": ("runners.of_cases", "the loading of lines in four power networks"),
     "mps": ("runners.of_cases", "your own LPs, given with --mps"),
+    "screening": ("screening.run", "pieces with constraints of their own, and large sparse ones"),
     "warm": ("resolving.run", "solving again after a small change, warm and cold"),
-    "reading": ("short_rows.run", "reading many short rows, however they are written"),
+    "reading": ("short_rows.run", "reading many short constraints, however they are written"),
     "applications": ("applications.contest.run", "everyday models beside hand-written ones"),
     "boxes": ("sums_of_minima.run", "sums of many minima; --data for Ruspini and Iris"),
     "questions": ("questions.run", "rankings and cutoffs against one solve"),
     "parallel": ("runners.of_workers", "one and two threads, and Dask workers"),
     "protocol": ("runners.of_protocol", "the paper's curves of bounds against time"),
+    "summary": ("summary.run", "a table and a picture of the speed-ups in the folder --output"),
 }
 #: The fields of ``simulator.Parameters``: type, and meaning.
 SIMULATOR_OPTIONS = {
     "pieces": (int, "the number of pieces (500)"),
-    "rows": (int, "the number of rows (10000)"),
-    "active_fraction": (float, "the share of the rows that are active at a minimiser (0.01)"),
+    "rows": (int, "the number of constraints (10000)"),
+    "active_fraction": (
+        float,
+        "the share of the constraints that are active at a minimiser (0.01)",
+    ),
     "theta": (
         float,
         "by how much a step to a neighbouring piece improves the value, on average (10)",
     ),
-    "fixed_cost": (float, "the cost of a solve without rows (1118)"),
-    "exponent": (float, "the power of the number of rows that is added to that cost (1.5)"),
+    "fixed_cost": (float, "the cost of a solve without constraints (1118)"),
+    "exponent": (float, "the power of the number of constraints that is added to that cost (1.5)"),
     "rel_gap": (float, "the relative gap at which to stop (0.05)"),
     "abs_gap": (float, "the absolute gap at which to stop (0.001)"),
-    "theta_bar": (float, "how far a bound without rows falls short, on average (20)"),
-    "upsilon": (float, "how strongly the same rows tend to be active for all pieces (0)"),
+    "theta_bar": (float, "how far a bound without constraints falls short, on average (20)"),
+    "upsilon": (float, "how strongly the same constraints tend to be active for all pieces (0)"),
     "edge_density": (float, "the share of the pairs of pieces that are neighbours (0.002)"),
 }
 
@@ -66,11 +73,42 @@ def _suite(name: str) -> str:
     return name
 
 
+def _numbers(kind: type, text: str) -> list[float]:
+    """Read numbers that commas separate."""
+    try:
+        return [kind(word) for word in text.split(",")]
+    except ValueError:
+        expected = "a whole number" if kind is int else "a number"
+        raise argparse.ArgumentTypeError(
+            f"'{text}' is not {expected}, or several with commas between them"
+        ) from None
+
+
+def _positive(kind: type, text: str) -> float:
+    with suppress(ValueError):
+        if (number := kind(text)) > 0:
+            return number
+    expected = "a whole number" if kind is int else "a number"
+    raise argparse.ArgumentTypeError(f"'{text}' is not {expected} above 0")
+
+
+def _folder(text: str) -> Path:
+    if not Path(text).is_dir():
+        raise argparse.ArgumentTypeError(f"there is no folder '{text}'")
+    return Path(text)
+
+
+def _existing(text: str) -> Path:
+    if not Path(text).exists():
+        raise argparse.ArgumentTypeError(f"there is no file or folder '{text}'")
+    return Path(text)
+
+
 def _declare(parser: argparse.ArgumentParser) -> None:
     commands = parser.add_subparsers(dest="command", required=True)
 
     inspect = commands.add_parser("inspect", help="show what is recognised in a model")
-    inspect.add_argument("model", type=Path, help="a Python file, as for 'pyomo solve'")
+    inspect.add_argument("model", type=Path, help="a Python file or a configuration file")
     inspect.add_argument("data", type=Path, nargs="*", help="data files of an AbstractModel")
     inspect.add_argument("--model-name", help="the model's name, if the file has several")
     inspect.add_argument("--solver-options", default="", help="options, such as 'lazy=limit'")
@@ -83,25 +121,21 @@ def _declare(parser: argparse.ArgumentParser) -> None:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     bench.set_defaults(runners={name: runner for name, (runner, _) in SUITES.items()})
-    add = bench.add_argument
+    add, count, seconds = bench.add_argument, partial(_positive, int), partial(_positive, float)
     add("suites", type=_suite, nargs="*", metavar="SUITE", help="default: published")
     add("--quick", action="store_true", help="use small instances, to try the benchmark out")
     add("--only", default="", metavar="TEXT", help="keep the instances whose name has this text")
     add("--compare", action="store_true", help="also run 'classic' and a big-M MILP")
-    add(
-        "--time-limit",
-        type=float,
-        help="seconds for each of those, and for a run of 'boxes' (60) or of 'protocol' (240)",
-    )
+    add("--time-limit", type=seconds, help="seconds for each run; each suite has its default")
     add(
         "--sample",
-        type=float,
+        type=seconds,
         default=1,
         help="seconds for which each plain loop is timed; the expert's gets six times as many (1)",
     )
-    add("--seeds", type=int, default=3, help="seeds for each random family (3)")
-    add("--mps", type=Path, nargs="+", default=[], help="files or folders for the suite 'mps'")
-    add("--data", type=Path, nargs="+", default=[], help="folders with public data sets")
+    add("--seeds", type=count, default=3, help="seeds for each random family (3)")
+    add("--mps", type=_existing, nargs="+", default=[], help="files or folders for the suite 'mps'")
+    add("--data", type=_folder, nargs="+", default=[], help="folders with public data sets")
     add("--output", type=Path, help="a folder for CSV files and figures")
     add = bench.add_argument_group("the suite 'protocol'").add_argument
     add("--instance", choices=("big_n", "easy", "hard"), default="easy", help="its size (easy)")
@@ -116,7 +150,7 @@ def _declare(parser: argparse.ArgumentParser) -> None:
     )
     add = simulate.add_argument
     for name, (kind, meaning) in SIMULATOR_OPTIONS.items():
-        values = lambda text, kind=kind: [kind(word) for word in text.split(",")]  # noqa: E731
+        values = partial(_numbers, kind)
         add(f"--{name.replace('_', '-')}", type=values, nargs="+", metavar="VALUE", help=meaning)
     add("--instances", type=int, default=10, help="random graphs (10)")
     add("--starts", type=int, default=250, help="starting pieces in each (250)")

@@ -14,29 +14,31 @@ from tqdm import tqdm
 
 from pyomo_ulo.bench.tables import markdown, write_csv
 from pyomo_ulo.budget import Budget
-from pyomo_ulo.reading.model_files import load_model
+from pyomo_ulo.reading.model_files import CONFIGURATIONS, Files, load_model, read_configuration
 from pyomo_ulo.routes.job import Job
 from pyomo_ulo.search.run import Settings
 from pyomo_ulo.solver import pipeline
 from pyomo_ulo.solver.casts import parse
 from pyomo_ulo.solver.interface import ULO
 from pyomo_ulo.solver.log import describe, table
-from pyomo_ulo.solver.routing import choose_route
+from pyomo_ulo.solver.routing import choose_route, describe_route
 from pyomo_ulo.study import charts, simulator
 from pyomo_ulo.threads import Threads
 
 
 def inspect(arguments: Namespace) -> None:
-    config = ULO(**parse(arguments.solver_options)).config
-    model, budget = load_model(arguments.model, arguments.data, arguments.model_name), Budget()
+    files = Files(arguments.model, arguments.data, arguments.model_name)
+    if arguments.model.suffix.lower() in CONFIGURATIONS:
+        files = read_configuration(arguments.model)
+    config = ULO(options=files.options, **parse(arguments.solver_options)).config
+    model, budget = load_model(files.model, files.data, files.name), Budget()
     compiled, selection = pipeline.read(model, config, budget)
     with closing(Threads()) as threads:
         job = Job(compiled, selection, config, Settings(), budget, threads, lambda _: False)
         method = choose_route(job)
-    caveat = "" if selection.proves else " (local: it will prove no bound)"
-    entries = [("subsolver", selection.name + caveat), ("method", method)]
-    print(f"{arguments.model}:")
-    print(table([*describe(compiled), *entries]))
+        entries = [*describe(compiled, method), *describe_route(job, method)]
+    print(f"{files.model}:")
+    print(table(entries))
 
 
 def bench(arguments: Namespace) -> None:
@@ -46,6 +48,9 @@ def bench(arguments: Namespace) -> None:
         module, function = arguments.runners[suite].rsplit(".", 1)
         run = getattr(import_module(f"pyomo_ulo.bench.{module}"), function)
         rows, footer = run(Namespace(**vars(arguments), suite=suite))
+        texts = (str(cell) for row in rows for cell in row.values())
+        if suite != "protocol" and arguments.only and not any(arguments.only in t for t in texts):
+            raise ValueError(f"No instance of '{suite}' has '{arguments.only}' in its name.")
         print(f"{markdown(rows)}\n\n{footer}" if rows else footer, flush=True)
         if rows and folder is not None:
             write_csv(rows, folder / f"{suite}.csv")

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import io
+import json
 import re
 import unicodedata
 from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import yaml
 from pyomo.common.collections import Bunch
 from pyomo.common.fileutils import import_file
 from pyomo.common.log import LoggingIntercept
@@ -16,16 +19,48 @@ from pyomo.core import Model, Param, Set
 from pyomo.core.kernel.block import IBlock
 from pyomo.dataportal import DataPortal
 
+CONFIGURATIONS = ".yaml", ".yml", ".json"
 _RESAVE = "Save it as UTF-8 without a byte-order mark."
 #: In a ``.dat`` file: a comment or a quoted name, which may hold anything; or, in the group, a
 #: character that may stand nowhere else.
 _FOREIGN = re.compile(r"""#.*|/\*[\s\S]*?\*/|"[^"]*"|'[^']*'|([^\t\n\r -~])""")
 
 
+@dataclass
+class Files:
+    """What a run of ``pyomo solve`` is made of."""
+
+    model: Path
+    data: list[Path]
+    #: The model's name in its file.
+    name: str | None
+    options: Any = field(default_factory=dict)
+
+
+def read_configuration(path: Path) -> Files:
+    """Pyomo reads these before any solver is asked, and meets a fault with a bare traceback."""
+    _require(path)
+    if path.suffix not in CONFIGURATIONS:
+        raise ValueError(f"Pyomo cannot read '{path}': its ending must be in lower case.")
+    try:
+        text = path.read_text(encoding="utf-8")
+        content = json.loads(text) if path.suffix == ".json" else yaml.safe_load(text)
+    except (ValueError, yaml.YAMLError) as error:
+        raise ValueError(f"Pyomo cannot read '{path}': {_cause(path, error)}") from None
+    try:
+        model, data = content["model"], (content.get("data") or {}).get("files") or []
+        options = (content.get("solvers") or [{}])[0].get("options")
+        return Files(Path(model["filename"]), [*map(Path, data)], model.get("object name"), options)
+    except (AttributeError, LookupError, TypeError):
+        raise ValueError(
+            f"'{path}' is no configuration of 'pyomo solve'. That has 'filename' under 'model', "
+            "a list 'files' under 'data', and a list 'solvers'."
+        ) from None
+
+
 def load_model(path: Path, data: list[Path], name: str | None) -> Any:
     for file in (path, *data):
-        if not file.is_file():
-            raise ValueError(f"There is no file '{file}'.")
+        _require(file)
     model = _model_in(path, name)
     if model.is_constructed():
         return model
@@ -47,7 +82,19 @@ def load_model(path: Path, data: list[Path], name: str | None) -> Any:
     return instance
 
 
+def _require(file: Path) -> None:
+    if not file.is_file():
+        raise ValueError(f"There is no file '{file}'.")
+
+
 def _model_in(path: Path, name: str | None) -> Any:
+    if path.suffix != ".py":
+        raise ValueError(f"'{path}' is no Python file. Name the model's file first, then its data.")
+    try:
+        compile(path.read_bytes(), path, "exec")
+    except (SyntaxError, ValueError) as error:
+        cause = _wrong_encoding(path.read_bytes().removeprefix(BOM_UTF8)) or error
+        raise ValueError(f"Python cannot read '{path}': {cause}") from None
     members = vars(import_file(str(path), clear_cache=True))
     if "pyomo_create_model" in members:
         return members["pyomo_create_model"](Bunch(), Bunch())
@@ -63,21 +110,17 @@ def _model_in(path: Path, name: str | None) -> Any:
 
 
 def _cause(file: Path, error: Exception) -> str:
-    """Say why Pyomo refused a data file, where its own message does not."""
+    """Say why Pyomo refused a file, where its own message does not."""
     if "Unknown file format" in str(error):
         return (
             f"it does not know the ending '{file.suffix}'. A data file ends in .dat, in lower case."
         )
     content = file.read_bytes()
-    if content.startswith((BOM_UTF16_LE, BOM_UTF16_BE)) or b"\0" in content[:2]:
-        return f"it is in UTF-16. {_RESAVE}"
-    if content.startswith(BOM_UTF8):
-        return f"it has a byte-order mark. {_RESAVE}"
-    try:
-        text = content.decode()
-    except UnicodeDecodeError as undecoded:
-        line = content.count(b"\n", 0, undecoded.start) + 1
-        return f"line {line} is not UTF-8. {_RESAVE}"
+    if isinstance(error, yaml.YAMLError):  # which reads past a byte-order mark
+        content = content.removeprefix(BOM_UTF8)
+    if cause := _wrong_encoding(content):
+        return cause
+    text = content.decode()
     for found in _FOREIGN.finditer(text) if file.suffix == ".dat" else ():
         if letter := found[1]:
             line, name = text.count("\n", 0, found.start()) + 1, unicodedata.name(letter, "control")
@@ -86,6 +129,19 @@ def _cause(file: Path, error: Exception) -> str:
             )
             return f"line {line} has the character {letter!r} ({name.lower()}). {remedy}."
     return str(error)
+
+
+def _wrong_encoding(content: bytes) -> str | None:
+    if content.startswith((BOM_UTF16_LE, BOM_UTF16_BE)) or b"\0" in content[:2]:
+        return f"it is in UTF-16. {_RESAVE}"
+    if content.startswith(BOM_UTF8):
+        return f"it has a byte-order mark. {_RESAVE}"
+    try:
+        content.decode()
+    except UnicodeDecodeError as undecoded:
+        line = content.count(b"\n", 0, undecoded.start) + 1
+        return f"line {line} is not UTF-8. {_RESAVE}"
+    return None
 
 
 def _unnamed(model: Any, portal: Any) -> list[str]:

@@ -1,9 +1,12 @@
 """What ``pyomo ulo inspect`` says of files that Pyomo refuses, and that its remedies work."""
 
+import json
+from pathlib import Path
+
 import pytest
 from support import ROOT, close_to, solve
 
-from pyomo_ulo.reading.model_files import load_model
+from pyomo_ulo.reading.model_files import Files, load_model, read_configuration
 
 MODEL = ROOT / "examples" / "tariffs.py"
 DATA = MODEL.with_suffix(".dat").read_text(encoding="utf-8")
@@ -81,3 +84,47 @@ def test_which_model(tmp_path):
     (path := tmp_path / "low.py").write_text("import pyomo.kernel as k\nmodel = k.block()")
     with pytest.raises(ValueError, match=r"holds a pyomo\.kernel model"):
         load_model(path, [], None)
+
+
+CONFIGURATION = {
+    "model": {"filename": "prix_d'été.py"},
+    "data": {"files": ["tariffs.dat"]},
+    "solvers": [{"solver name": "ulo", "options": {"best": 2}}],
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding", "cause"),
+    [
+        ("run.yaml", "utf-16", "it is in UTF-16"),
+        ("run.yml", "utf-16-be", "it is in UTF-16"),
+        ("run.yaml", "cp1252", "line 1 is not UTF-8"),
+        ("run.json", "utf-8-sig", "it has a byte-order mark"),
+    ],
+)
+def test_configurations(tmp_path, name, encoding, cause):
+    text = json.dumps(CONFIGURATION, ensure_ascii=False)  # which is YAML too
+    (path := tmp_path / name).write_text(text, encoding=encoding)
+    with pytest.raises(ValueError, match=f"{cause}. Save it as UTF-8"):
+        read_configuration(path)
+    path.write_text(text, encoding="utf-8")
+    files = read_configuration(path)
+    assert files == Files(Path("prix_d'été.py"), [Path("tariffs.dat")], None, {"best": 2})
+
+
+@pytest.mark.parametrize("text", ["", "- model", "model: tariffs.py"])
+def test_other_yaml(tmp_path, text):
+    (path := tmp_path / "run.yaml").write_text(text)
+    with pytest.raises(ValueError, match="is no configuration"):
+        read_configuration(path)
+
+
+def test_model_files_that_python_refuses(tmp_path):
+    (path := tmp_path / "wide.py").write_text(MODEL.read_text(), encoding="utf-16")
+    with pytest.raises(ValueError, match=r"Python cannot read '.*wide\.py': it is in UTF-16"):
+        load_model(path, [], None)
+    path.write_text("model = (")
+    with pytest.raises(ValueError, match="line 1"):
+        load_model(path, [], None)
+    with pytest.raises(ValueError, match="Name the model's file first"):
+        load_model(MODEL.with_suffix(".dat"), [MODEL], None)
