@@ -43,6 +43,13 @@ def split_monomials(terms: Sequence[Any]) -> tuple[list[Any], list[Any]]:
     return factors, items
 
 
+def apply_operation(node: Any, values: Sequence[Any]) -> Any:
+    """Return Pyomo's own value of a node, given those of its arguments."""
+    if (operation := getattr(node, "_apply_operation", None)) is not None:
+        return operation(values)
+    return node.create_node_with_local_data(tuple(values))()
+
+
 class OwnOperation:
     """Lets an expression node compute its value by ``operate``."""
 

@@ -49,7 +49,12 @@ def cases(*, quick: bool, seed: int = 0) -> list[Case]:
         ("quadratic rows", curved, conic.quadratic_rows, (200, 1000, 50)),
         ("battery tariffs", wide, battery, (60, 4380, 24)),
         ("price lists", wide, price_lists, (150, 100, 200)),
-        ("sparse packing", wide, partial(families.packing, omega=0, per_row=2), (20, 10**4, 50_000)),
+        (
+            "sparse packing",
+            wide,
+            partial(families.packing, omega=0, per_row=2),
+            (20, 10**4, 50_000),
+        ),
     ]
     return [
         Case(name, partial(build, seed, size=(10, 40, 6) if quick else size), kind)

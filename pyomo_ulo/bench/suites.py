@@ -113,7 +113,11 @@ def _scaling(quick: bool, _: int) -> list[Case]:
     ]
     return [
         *found,
-        Case("sparse packing", partial(families.packing, 0, 0, size=(20, d // 5, d), per_row=2), SPARSE),
+        Case(
+            "sparse packing",
+            partial(families.packing, 0, 0, size=(20, d // 5, d), per_row=2),
+            SPARSE,
+        ),
     ]
 
 

@@ -42,6 +42,8 @@ class Compiled:
     dual_factor: Floats
     #: The components with terms that are not known to be convex.
     nonconvex: list[Any]
+    #: Each choice of the problem.
+    choices: list[Choice]
     #: The choices whose options are copies of one row, each with one member of a minimum, a
     #: maximum or an ``abs`` in its place.
     kink_choices: Mask
@@ -53,6 +55,11 @@ class Compiled:
         for level in self.problem.levels:
             defining[level.places] = True
         return defining
+
+    def labelled(self, parts: Indices) -> list[tuple[Choice, Hashable]]:
+        """Return the entries of a piece's label, each with its choice."""
+        choices = map(self.choices.__getitem__, self.problem.choices.choice_of[parts].tolist())
+        return list(zip(choices, map(self.part_labels.__getitem__, parts.tolist()), strict=True))
 
     def label(self, parts: Indices) -> Hashable:
         """Return a piece's label: that of its one choice, a tuple for several, None for none."""
@@ -115,6 +122,8 @@ class _Compiler:
         builders = self._objectives, self._rows.functions
         for builder in builders:
             builder.flush()
+        for variable in structure.kept:
+            self._reader.columns.of(variable)
         private = [e.variable for part in parts[1:] for e in owned[part]]
         variables, shared_width, fold = self._reader.columns.order(private)
         column = {id(variable): k for k, variable in enumerate(variables)}
@@ -164,6 +173,7 @@ class _Compiler:
             self._rows.functions.sources,
             self._rows.signs.array() * structure.sense,
             [b.sources[k] for b in builders for k in b.tapes],
+            choices,
             np.array([choice.splits_row for choice in choices], bool),
         )
 

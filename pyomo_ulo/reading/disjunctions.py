@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Hashable
 from typing import Any
 
 from pyomo_ulo.errors import StructureError
@@ -53,14 +53,14 @@ class DisjunctionReader:
                 return
         choice = Choice(disjunction, [], [])
         part.choices.append(choice)
-        one_component = len({id(d.parent_component()) for d in disjuncts}) == 1
         forced = states.count(True)
-        for disjunct, state in zip(disjuncts, states, strict=True):
+        for disjunct, state, label in zip(
+            disjuncts, states, disjunct_labels(disjunction), strict=True
+        ):
             if state is False or forced > bool(state):
                 self._exclude(disjunct, part, with_row=needs_variables)
                 continue
-            indexed = one_component and disjunct.parent_component().is_indexed()
-            choice.labels.append(disjunct.index() if indexed else disjunct.name)
+            choice.labels.append(label)
             choice.options.append(self._option(disjunct, part, with_row=needs_variables))
         if not choice.options:
             choice.labels.append(None)
@@ -122,6 +122,13 @@ class DisjunctionReader:
     def _is_used(self, disjunct: Any) -> bool:
         binary = disjunct.binary_indicator_var
         return id(binary) in self._used and not binary.fixed
+
+
+def disjunct_labels(disjunction: Any) -> list[Hashable]:
+    """Return their indices if the disjuncts stem from one indexed component; else their names."""
+    owners = [disjunct.parent_component() for disjunct in disjunction.disjuncts]
+    indexed = all(owner is owners[0] and owner.is_indexed() for owner in owners)
+    return [each.index() if indexed else each.name for each in disjunction.disjuncts]
 
 
 def _was_transformed(disjunct: Any) -> bool:

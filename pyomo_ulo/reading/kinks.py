@@ -161,7 +161,9 @@ class KinkRemover:
         concave = self.choices_among(kinks)
         if len(concave) == 1 and isinstance(user, Part) and self._may_split(concave[0], plain):
             plain += [(kink.factor, kink.node) for kink in kinks if kink is not concave[0]]
-            choice = Choice(row.source, concave[0].labels(), [], splits_row=True)
+            choice = Choice(
+                row.source, concave[0].labels(), [], splits_row=True, node=concave[0].node
+            )
             for branch in concave[0].branches():
                 choice.options.append(part := Part(row.source))
                 each = row.restated([*plain, branch])
@@ -215,7 +217,7 @@ class KinkRemover:
         factor = kink.factor
         key = id(kink.node), factor if factor.__class__ in native_types else ("id", id(factor))
         if key not in self._choices:
-            choice = Choice(source, kink.labels(), [], in_objective=True)
+            choice = Choice(source, kink.labels(), [], in_objective=True, node=kink.node)
             batches = self._batches(kink)
             choice.options += [Part(source, [(factor, batch)]) for batch in batches]
             for branch in [] if batches else kink.branches():
@@ -236,7 +238,7 @@ class KinkRemover:
         if key not in self._epigraphs:
             epigraph = self._epigraphs[key] = Epigraph(kink.node, kink.sign, self._new_variable())
             if not kink.is_convex:
-                epigraph.choice = Choice(source, kink.labels(), [])
+                epigraph.choice = Choice(source, kink.labels(), [], node=kink.node)
             unit = Kink(kink.sign, kink.node, kink.sign)
             batches = [(kink.sign, b) for b in self._batches(kink)] if kink.is_convex else []
             for branch in [(1, kink.node)] if kink.is_norm else batches or unit.branches():
@@ -275,7 +277,7 @@ class KinkRemover:
 
     def _in_place(self, kink: Kink, source: Any, user: Part, rows: list[Row]) -> Term:
         """Return a variable that lies above the kink only in the pieces that hold its row."""
-        variable, choice = self._new_variable(), Choice(source, kink.labels(), [])
+        variable, choice = self._new_variable(), Choice(source, kink.labels(), [], node=kink.node)
         user.choices += [] if kink.is_convex else [choice]
         for branch in Kink(kink.sign, kink.node, kink.sign).branches():
             row = Row([branch, (-1, variable)], None, 0, source, 0)

@@ -80,6 +80,27 @@ def bad_number(source: Any) -> StructureError:
                     "value. Fix it at a number, or unfix it."
                 )
     return StructureError(
-        f"'{source.name}' has a coefficient, constant or bound that is NaN or infinite "
-        "(1e20 and above counts as infinite). Check its data, and any division by zero."
+        f"{_culprit(expressions, source)} has a coefficient, constant or bound that is NaN or "
+        "infinite (1e20 and above counts as infinite). Check its data, and any division by zero."
     )
+
+
+def _culprit(expressions: list[Any], source: Any) -> str:
+    """Name the innermost Expression, or else the member, that holds a number that is not finite."""
+    whole, seen = f"'{source.name}'", set()
+    pending: list[tuple[Any, Any, Any]] = [(expr, source, None) for expr in expressions]
+    while pending:
+        expr, holder, member = pending.pop()
+        if expr.__class__ in native_numeric_types:
+            if not abs(expr) < INFINITE and (holder is not source or member is not None):
+                name = whole if holder is source else f"'{holder.name}', used in {whole},"
+                return name if member is None else f"Member {member!r} in {name}"
+        elif getattr(expr, "is_expression_type", bool)() and id(expr) not in seen:
+            seen.add(id(expr))
+            if expr.is_named_expression_type():
+                holder, member = expr, None
+            labels = getattr(expr, "labels", None) or ()
+            if len(labels) != expr.nargs():
+                labels = [member] * expr.nargs()
+            pending += [(a, holder, k) for a, k in zip(expr.args, labels, strict=True)][::-1]
+    return whole

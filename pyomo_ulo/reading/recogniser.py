@@ -6,6 +6,7 @@ It reads the model and never changes or clones it.
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
@@ -51,6 +52,7 @@ def recognise(
     every_disjunct: bool = False,
     digests: Digests | None = None,
     ranked: bool = False,
+    kept: Sequence[Any] = (),
 ) -> Structure:
     """Return the structure of a model or block, or raise ``StructureError``.
 
@@ -58,11 +60,14 @@ def recognise(
     of the model is then substituted out, and nothing is read as a batch. With ``every_disjunct``,
     those that the indicators rule out are read too. ``digests`` spares the reading of what is
     unchanged since the last call with them. ``ranked`` says that every piece's own optimum counts.
+    ``kept`` are variables that constraints yet unseen may use.
     """
     components.check_model(model)
     budget = budget or Budget()
     bulk = BulkReader(budget, digests) if new_variable is None else None
-    recogniser = _Recogniser(model, shapes or Shapes(), budget, new_variable, bulk, ranked=ranked)
+    recogniser = _Recogniser(
+        model, shapes or Shapes(), budget, new_variable, bulk, kept, ranked=ranked
+    )
     return recogniser.run(lazy, max_pieces, every_disjunct=every_disjunct)
 
 
@@ -81,6 +86,7 @@ class _Recogniser:
         budget: Budget,
         new_variable: Callable[[], Any] | None,
         bulk: BulkReader | None,
+        kept: Sequence[Any],
         *,
         ranked: bool,
     ) -> None:
@@ -102,10 +108,12 @@ class _Recogniser:
         self._list = components.constraints if bulk is None else bulk.constraints
         self._listed: dict[int, list[Stated]] = {}
         self._disjunctions, blocks = components.all_disjunctions(model)
-        self._uses = cache(partial(components.variable_uses, blocks, self._stated))
+        self._uses = cache(
+            lambda: components.variable_uses(blocks, self._stated) + Counter(map(id, kept))
+        )
         objective = components.active_objective(model)
         sense = 1 if objective is None or objective.is_minimizing() else -1
-        self._structure = Structure(objective, sense, Part(objective))
+        self._structure = Structure(objective, sense, Part(objective), kept=list(kept))
 
     def run(
         self, lazy: Sequence[Any] | None, max_pieces: float, *, every_disjunct: bool

@@ -33,6 +33,20 @@ class Sources(Sequence[Any]):
         self._starts += [len(self), len(self) + len(constraints)]
         self._runs += [constraints, []]
 
+    def inserted(self, row: int, constraints: Sequence[Any]) -> Sources:
+        """Return a copy with constraints of one row each before a row, which no run spans."""
+        copy = Sources()
+        for place, (start, run) in enumerate(zip(self._starts, self._runs, strict=True)):
+            if place % 2:
+                copy.extend(run)
+            elif start <= row <= start + len(run) and len(copy) == start:
+                copy._runs[-1] += run[: row - start]
+                copy.extend(constraints)
+                copy._runs[-1] += run[row - start :]
+            else:
+                copy._runs[-1] += run
+        return copy
+
     def __len__(self) -> int:
         return self._starts[-1] + len(self._runs[-1])
 

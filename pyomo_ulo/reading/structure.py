@@ -40,7 +40,7 @@ def member_count(terms: list[Term]) -> int:
 
 def counted(pieces: int) -> str:
     """Return a number of pieces in words that fit a line."""
-    return str(pieces) if pieces < 10**15 else f"about 1e{log10(pieces):.0f}"
+    return str(pieces) if pieces < 10**8 else f"about 1e{log10(pieces):.0f}"
 
 
 @dataclass(eq=False, slots=True)
@@ -103,6 +103,8 @@ class Choice:
     in_objective: bool = False
     #: Whether each option is one row, with another member in the place of its minimum or maximum.
     splits_row: bool = False
+    #: The minimum, maximum or ``abs`` whose members the options are.
+    node: Any = None
 
 
 @dataclass(eq=False, slots=True)
@@ -165,6 +167,8 @@ class Structure:
     lifted: list[tuple[Any, Any, Any]] = field(default_factory=list)
     #: Components, each with a variable on whose bounds the way it was read relies.
     premises: list[tuple[Any, Any]] = field(default_factory=list)
+    #: Variables that get a shared column although nothing may use them yet.
+    kept: list[Any] = field(default_factory=list)
     #: Numbers the equations that are stated as two sides.
     equations: Iterator[int] = field(default_factory=partial(itertools.count, 1))
 

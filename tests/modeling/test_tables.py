@@ -87,6 +87,8 @@ def test_errors_name_the_missing_label(kind):
 
 def test_the_remedy_for_other_column_labels_is_safe():
     m, renamed = furniture(), USAGE.rename(columns=str.title)
-    with pytest.raises(ValueError, match=r"no column is labelled .*list the variables in the order"):
+    with pytest.raises(
+        ValueError, match=r"no column is labelled .*list the variables in the order"
+    ):
         affine(renamed, m.x)
     assert values(affine(renamed.to_numpy(), [m.x[k.lower()] for k in renamed])) == [134, 215]
