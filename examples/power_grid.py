@@ -9,6 +9,7 @@ Generators may be dispatched freely, and each demand may move within a band, but
 must stay within its ratings after the loss of any one line. Lines whose loss would
 split the network are neither lost nor asked about. The data is the IEEE 118-bus case of the
 IEEE PES Power Grid Library (PGLib-OPF, CC BY 4.0), in the DC approximation.
+power_grid_pairs.py secures a larger network against the loss of any two lines.
 """
 
 import sys

@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.oracle.attempt import Engine
+from pyomo_ulo.oracle.branch_and_bound import BranchAndBound
 from pyomo_ulo.oracle.convex import ConvexSolver
 from pyomo_ulo.oracle.nonconvex import NonconvexSolver
 from pyomo_ulo.oracle.points import examined
@@ -23,6 +24,7 @@ from pyomo_ulo.problem.answer import Answer, Duals, Status
 from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Piece, Problem
 from pyomo_ulo.problem.relaxation import Relaxation, relax
+from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.subsolvers.subsolver import Request
 
 
@@ -49,9 +51,11 @@ class CheckedOracle:
         self.shared_domain = problem.shared_domain and proves
         self.convex = not (problem.is_integer or problem.is_general)
         self._core = core = Core.of(problem)
-        self._solver: ConvexSolver | NonconvexSolver
+        self._solver: ConvexSolver | BranchAndBound | NonconvexSolver
         if self.convex:
             self._solver = ConvexSolver(problem, core, engine, budget)
+        elif not (problem.is_general or engine.abilities.takes(problem)):
+            self._solver = BranchAndBound(problem, core, engine, budget)
         else:
             kind = GuardedSolver if proves else NonconvexSolver
             self._solver = kind(problem, core, engine, budget, proves=proves)
@@ -81,6 +85,7 @@ class CheckedOracle:
         gap: tuple[float, float] = (0.0, 0.0),
         start: Floats | None = None,
         progress: Callable[[float, Floats | None], bool] | None = None,
+        cuts: Callable[[Floats], Rows | None] | None = None,
         node_limit: int | None = None,
         basis: Duals | None = None,
     ) -> Answer:
@@ -94,6 +99,8 @@ class CheckedOracle:
             request.start = self._start if start is None else start
             if progress is not None:
                 request.progress = relay = _Relay(progress, partial(self._vetted, request))
+                if cuts is not None and self.problem.is_integer and self.problem.is_polynomial:
+                    request.cuts = partial(relay.cuts, cuts)
         attained = math.inf if self._attained is None else float(self._attained[piece])
         answer = self._solver.solve(request, attained)
         if relay is not None and relay.error is not None:
@@ -103,6 +110,9 @@ class CheckedOracle:
         if answer.point is not None and not answer.violated.size:
             self._note_feasible(answer.point)
         return answer if self._proves else replace(answer, bound=-math.inf)
+
+    def sweep(self, costs: Floats, rows: Indices, cutoffs: Floats) -> tuple[Floats, Floats] | None:
+        return self._solver.first.sweep(costs, rows, cutoffs) if self.convex else None
 
     def iis(self, rows: Indices) -> Indices | None:
         """Return the lazy rows in the subsolver's own conflict of piece 0, if it can find one."""
@@ -178,3 +188,13 @@ class _Relay:
         except BaseException as error:
             self.error, self._stopped = error, True
         return self._stopped
+
+    def cuts(self, separate: Callable[[Floats], Rows | None], point: Floats) -> Rows | None:
+        try:
+            if self._stopped or (candidate := self._vetted(point)) is None:
+                return None
+            rows = separate(candidate)
+            return rows.renumbered(None, len(point)) if rows else None
+        except BaseException as error:
+            self.error, self._stopped = error, True
+            return None

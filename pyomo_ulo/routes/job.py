@@ -94,6 +94,8 @@ class RouteResult:
     message: str = ""
     #: The route that ended the run, if it was handed on.
     method: str = ""
+    #: How many constraints the function ``separate`` gave.
+    generated: int = 0
 
 
 class Route(Protocol):

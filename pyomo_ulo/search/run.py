@@ -49,6 +49,10 @@ class Termination(enum.Enum):
     RESTART = enum.auto()
 
 
+#: What a run may say of a problem that lacks cuts, and need not hold with them.
+_INCONCLUSIVE = Termination.UNBOUNDED, Termination.UNPROVEN, Termination.FAULT
+
+
 class Finished(Exception):
     """Ends a run from any depth of its search."""
 
@@ -130,6 +134,8 @@ class Run(Generic[OracleT]):
         if settings.best > 1:
             self.leaders = Leaders(oracle.piece_count, settings.best, self._ceiling)
         self.acceptors = acceptors
+        #: For an engine's lazy callback: it offers a point, and returns the cuts that exclude it.
+        self.cuts: Callable[[Floats], Rows | None] | None = None
         self._has_cuts = False
         self._observer = observer
         self._reported = self.lower_bound, self.upper_bound, self.threshold
@@ -163,9 +169,16 @@ class Run(Generic[OracleT]):
             )
         except KeyboardInterrupt:
             termination = Termination.INTERRUPTED
-        if termination is Termination.UNBOUNDED:
+        if self._has_cuts and termination in _INCONCLUSIVE:
+            termination = Termination.RESTART
+        elif termination is Termination.UNBOUNDED:
             self.upper_bound, self.point = -math.inf, None
-        self._report()
+        elif termination is Termination.INFEASIBLE and self.acceptors:
+            # Cuts can leave no point, although one was accepted within a tolerance.
+            self.bounds[:] = math.inf
+            termination = self._proven_termination()
+        if self._report() and termination is Termination.RESTART:
+            return Termination.INTERRUPTED
         return termination
 
     def begin_iteration(self) -> None:
@@ -362,8 +375,6 @@ class Run(Generic[OracleT]):
             short &= ~self._is_attained()
         if not (unproven := np.flatnonzero(short)).size:
             return self._proven_termination()
-        if self._has_cuts:
-            return Termination.RESTART
         self.failures = {k: self.failures[k] for k in unproven.tolist() if k in self.failures}
         return Termination.FAULT if self.failures else Termination.UNPROVEN
 

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ulo.arrays import Indices
+from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.problem.answer import Answer, Status
 from pyomo_ulo.problem.problem import Problem
+from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.search.run import ACCURACY, Finished, Run, Termination
 
 #: Makes the oracle of a problem, or returns None if the subsolver does not take it.
@@ -43,6 +44,8 @@ def long_solve(run: Run[Any], piece: int, rows: Indices, **hints: Any) -> Answer
             run.offer(point, piece)
         return report(run)
 
+    if run.cuts is not None:
+        hints["cuts"] = run.cuts
     solve = partial(run.solve, piece, rows, upper=True, progress=progress, **hints)
     relative, absolute = run.settings.rel_gap, max(run.settings.abs_gap, run.settings.rel_gap)
     # Beyond 1, a worse value would be allowed a lower bound than the incumbent is.
@@ -67,11 +70,13 @@ def subrun(
     oracle: Any,
     search: Callable[[Run[Any]], None],
     forward: Callable[[Run[Any]], None] | None = None,
+    cuts: Callable[[Floats], Rows | None] | None = None,
     **settings: Any,
 ) -> tuple[Run[Any], Termination]:
     """Search another problem on a run's budget, and close its oracle.
 
-    ``forward`` passes on what the inner run has found, whenever its bounds move.
+    ``forward`` passes on what the inner run has found, whenever its bounds move. ``cuts``
+    is as in ``Run``, for a problem whose first columns are the run's.
     """
 
     def observe(inner: Run[Any]) -> bool:
@@ -86,6 +91,7 @@ def subrun(
         "cutoff": math.inf,
     }
     inner = Run(oracle, replace(run.settings, **plain | settings), run.budget, observe)
+    inner.cuts = cuts
     try:
         termination = inner.execute(search)
     finally:

@@ -19,6 +19,10 @@ _ALIASES = {"timelimit": "time_limit", "solver": "subsolver"}
 _NESTED = "subsolver_options."
 
 
+def _function_or_name(value: Any) -> Any:
+    return value if isinstance(value, str) else casts.function(value)
+
+
 #: Name: domain, default, meaning. docs/options.md is tested against this table.
 OPTIONS: dict[str, tuple[Any, Any, str]] = {
     "best": (
@@ -45,6 +49,12 @@ OPTIONS: dict[str, tuple[Any, Any, str]] = {
         "Start from the variables' values, and from what this solver object learnt on this "
         "model last time.",
     ),
+    "separate": (
+        _function_or_name,
+        None,
+        "A function of the model that yields the linear constraints which the variables' values "
+        "break, for constraints that are too many to list; or its name in the model's file.",
+    ),
     "algorithm": (
         casts.one_of(ALGORITHMS),
         "auto",
@@ -55,15 +65,16 @@ OPTIONS: dict[str, tuple[Any, Any, str]] = {
     "method": (
         casts.one_of(METHODS),
         "auto",
-        "The route of `algorithm='auto'`: `pieces` lists the pieces, `mixed_integer` states the "
+        "How `algorithm='auto'` searches: `pieces` lists the pieces, `mixed_integer` states the "
         "choices with binaries, `boxes` branches on the variables, and `auto` picks by the "
         "model's structure.",
     ),
     "subsolver": (
         casts.subsolver,
         "auto",
-        "The solver that does the single solves: `highs`, `clarabel`, `gurobi` or `scip`; any "
-        "other Pyomo solver, by name or as an object; or `auto`, which picks by problem class.",
+        "The solver that does the single solves: `highs`, `clarabel`, `gurobi`, `scip` or "
+        "`cpsat`; any other Pyomo solver, by name or as an object; or `auto`, which picks by "
+        "problem class.",
     ),
     "subsolver_options": (casts.mapping, None, "A mapping that is passed on to the subsolver."),
     "rel_gap": (
@@ -96,7 +107,7 @@ OPTIONS: dict[str, tuple[Any, Any, str]] = {
     "max_pieces": (
         casts.count,
         MAX_PIECES,
-        "The most pieces that are listed. A model with more takes another route; if this option "
+        "The most pieces that are listed. A model with more takes another method; if this option "
         "is given, or `algorithm` is not `auto`, it is refused.",
     ),
     "assume_convex": (

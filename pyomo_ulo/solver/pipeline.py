@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 import os
 from contextlib import closing
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
@@ -14,15 +16,19 @@ from pyomo_ulo.blas import single_threaded_blas
 from pyomo_ulo.budget import Budget, Exhausted
 from pyomo_ulo.reading.changes import Digests
 from pyomo_ulo.reading.compiler import Compiled, compile_structure
+from pyomo_ulo.reading.components import check_model
+from pyomo_ulo.reading.generated import free_variables
 from pyomo_ulo.reading.recogniser import recognise
 from pyomo_ulo.reading.shapes import Shapes
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.routes.selection import Selection, check_subsolver, select
 from pyomo_ulo.search.run import Settings, Termination
 from pyomo_ulo.solver.audit import audited
+from pyomo_ulo.solver.cut_loop import cut_loop
 from pyomo_ulo.solver.log import Log, describe, table
 from pyomo_ulo.solver.reporting import Report, Reporter, unstarted
-from pyomo_ulo.solver.routing import ROUTES, choose_route
+from pyomo_ulo.solver.routing import ROUTES, choose_route, describe_route
+from pyomo_ulo.solver.separator import function_for
 from pyomo_ulo.solver.warm import kept_by
 from pyomo_ulo.threads import Threads
 
@@ -31,6 +37,9 @@ def read(
     model: Any, config: Any, budget: Budget, digests: Digests | None = None
 ) -> tuple[Compiled, Selection]:
     check_subsolver(config.subsolver)
+    if config.separate is not None:
+        check_model(model)
+        function_for(model, config.separate)
     # A collection in mid-read would walk the millions of objects of a large model.
     with PauseGC():
         shapes = Shapes()
@@ -42,6 +51,7 @@ def read(
             budget=budget,
             digests=digests,
             ranked=config.best != 1,
+            kept=() if config.separate is None else free_variables(model),
         )
         compiled = compile_structure(structure, shapes, budget)
     options = config.subsolver_options or {}
@@ -72,15 +82,19 @@ def solve(model: Any, config: Any, budget: Budget, solver: Any = None) -> Report
                 kept.memory_for(compiled) if kept else None,
             )
             method = choose_route(job)
+            head = [*describe(compiled, method), *describe_route(job, method)]
         except (Exhausted, KeyboardInterrupt):
             timed_out = budget.left() == 0 and not budget.interrupted
             report = unstarted(
                 model, Termination.TIME_LIMIT if timed_out else Termination.INTERRUPTED
             )
         else:
-            entries = [("subsolver", selection.name), ("algorithm", config.algorithm)]
-            log.write(table([*describe(compiled), *entries, ("method", method)]))
-            result = audited(compiled, _search(job, method))
+            log.write(table(head))
+            if config.separate is None:
+                result = _search(job, method)
+            else:
+                job, result = cut_loop(model, job, partial(_search, method=method))
+            result = audited(job.compiled, result)
             if result.method:
                 log.write(f"\nThe method '{method}' was slow, so '{result.method}' took over.")
             report = reporter.report(job, result, result.method or method)
@@ -91,6 +105,9 @@ def solve(model: Any, config: Any, budget: Budget, solver: Any = None) -> Report
 
 def _search(job: Job, method: str) -> RouteResult:
     """Take the route. A stage that adds acceptors, or searches again, wraps this."""
+    if job.earlier is not None and ROUTES[method].obstacle(job) is not None:  # since the cuts
+        result = ROUTES[method := choose_route(job)].run(job)
+        return replace(result, method=result.method or method)
     return ROUTES[method].run(job)
 
 

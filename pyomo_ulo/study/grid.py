@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_ulo.arrays import Floats, Indices
 
@@ -32,6 +33,49 @@ class Network:
     outages: Indices
     #: ``shift[line, lost]``: the share of a lost line's flow that the line takes over.
     shift: Floats
+
+
+class PairsOfOutages:
+    """The loadings after the loss of any one or two lines that leave a network connected.
+
+    A line's loading is its flow over its rating. Losing lines a and b has the effect of two single
+    outages, each of what its line would carry once both have pushed their flows onto each other.
+    """
+
+    def __init__(self, net: Network) -> None:
+        self._lost = lost = net.outages
+        self._shift = net.shift[:, lost] * net.rating[lost] / net.rating[:, None]
+        self._shift[lost, np.arange(len(lost))] = -1
+        mutual = self._shift[lost]
+        determinant = 1 - mutual * mutual.T
+        connected = np.abs(determinant) > _BRIDGE
+        #: That effect of a is ``own[a, b] * loading[a] + other[a, b] * loading[b]``.
+        self._own = connected / np.where(connected, determinant, 1)
+        self._other = self._own * mutual
+        np.fill_diagonal(self._own, 0.5)  # a pair of one line is a single outage
+        #: How many outages of one or two lines there are.
+        self.count = len(lost) + int(connected.sum()) // 2
+
+    def overloads(self, loading: Floats, limit: float) -> sparse.csr_array:
+        """Return a row for each line that an outage loads beyond a limit. Its product with the
+        loadings is the size of that line's loading after its worst outage."""
+        before, shift = loading[self._lost], self._shift
+        moved = self._own * before[:, None] + self._other * before
+        # One of the two lines must account for half of the overload.
+        reach = np.abs(shift) * np.abs(moved).max(axis=1)
+        suspects = 2 * reach > (limit - np.abs(loading))[:, None]
+        back, rows = moved.T.copy(), np.zeros((len(loading), len(loading)))
+        for line in np.flatnonzero(suspects.any(axis=1)):
+            first, share = np.flatnonzero(suspects[line]), shift[line]
+            after = loading[line] + share[first, None] * moved[first] + share * back[first]
+            k, b = np.unravel_index(np.abs(after).argmax(), after.shape)
+            if abs(after[k, b]) > limit:
+                rows[line, line] = 1
+                for one, two in ((first[k], b), (b, first[k])):
+                    rows[line, self._lost[one]] += share[one] * self._own[one, two]
+                    rows[line, self._lost[two]] += share[one] * self._other[one, two]
+                rows[line] *= np.sign(after[k, b])
+        return sparse.csr_array(rows[rows.any(axis=1)])
 
 
 def read_network(case: str = "case118_ieee") -> Network:

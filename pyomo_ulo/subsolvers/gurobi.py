@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -23,6 +24,7 @@ from pyomo_ulo.subsolvers.subsolver import (
     CONVEX,
     Abilities,
     LoadedRows,
+    Monitor,
     Request,
     Subsolver,
     SubsolverRefusal,
@@ -75,6 +77,8 @@ class _Handles:
 
 
 class GurobiSubsolver(Subsolver):
+    """Keeps its model from solve to solve, and changes only the rows and costs that differ."""
+
     abilities = Abilities(CONIC, evidence=CONVEX, finds_conflicts=True)
 
     @classmethod
@@ -113,7 +117,6 @@ class GurobiSubsolver(Subsolver):
         self._own: list[_Handles] = []
         self._objective: int | None = None
         self._objective_helpers = _Handles()
-        self._stopped = False
 
     def close(self) -> None:
         self._model.dispose()
@@ -128,12 +131,10 @@ class GurobiSubsolver(Subsolver):
         model.Params.Cutoff = min(GRB.INFINITY, cutoff)
         if integer:
             self._prepare_search(request)
-        self._stopped = False
+        monitor = Monitor(request, cutoff, self.budget)
         try:
             polled = integer or model.NumNZs > _LONG_SOLVE
-            model.optimize(
-                (lambda _, where: self._poll(where, request, cutoff)) if polled else None
-            )
+            model.optimize((lambda _, where: self._poll(where, monitor)) if polled else None)
         except gurobipy.GurobiError as error:
             if error.errno != GRB.Error.SIZE_LIMIT_EXCEEDED:
                 raise
@@ -144,7 +145,7 @@ class GurobiSubsolver(Subsolver):
                 "is quadratic). Use a full licence, or subsolver='auto', which needs none. Only "
                 "algorithm='auto' keeps every subproblem small."
             ) from None
-        if model.Status == GRB.INTERRUPTED and not (self._stopped or self.budget.exhausted()):
+        if model.Status == GRB.INTERRUPTED and not monitor.must_stop:
             self.budget.interrupted = True  # Gurobi takes Ctrl-C for itself
 
         answer = Answer(
@@ -155,16 +156,11 @@ class GurobiSubsolver(Subsolver):
             if model.Status == GRB.UNBOUNDED and self._is_lp:
                 answer.ray = self._x.UnbdRay
             return answer
-        if answer.status is Status.CUT_OFF or (
-            answer.status is Status.INFEASIBLE and integer and cutoff < math.inf
-        ):
-            answer.status, answer.bound = Status.CUT_OFF, cutoff
-            return answer
         if model.SolCount:
             answer.point = self._x.X
-        if integer and answer.status in (Status.SOLVED, Status.STOPPED, Status.NODE_LIMIT):
-            answer.bound = min(cutoff, _bound(model.ObjBound))
-        elif answer.status is Status.SOLVED:
+        if integer:
+            return monitor.concluded(answer, _bound(getattr(model, "ObjBound", -math.inf)))
+        if answer.status is Status.SOLVED:
             answer.bound = model.ObjVal
             with suppress(AttributeError, gurobipy.GurobiError):  # it can fail to find them
                 answer.duals = self._duals(request, "Pi", self._x.RC)
@@ -194,17 +190,30 @@ class GurobiSubsolver(Subsolver):
         for name, value in settings.items():
             if name.lower() not in given:
                 self._model.setParam(name, value)
+        self._model.Params.LazyConstraints = int(request.cuts is not None)
         self._x.Start = GRB.UNDEFINED if request.start is None else request.start
 
-    def _poll(self, where: int, request: Request, cutoff: float) -> None:
-        model, found = self._model, where == GRB.Callback.MIPSOL
-        if request.progress is not None and (found or where == GRB.Callback.MIP):
-            bound = model.cbGet(GRB.Callback.MIPSOL_OBJBND if found else GRB.Callback.MIP_OBJBND)
-            point = model.cbGetSolution(self._x) if found else None
-            bound = min(cutoff, _bound(bound))
-            self._stopped = self._stopped or request.progress(bound, point)
-        if self._stopped or self.budget.exhausted():
+    def _poll(self, where: int, monitor: Monitor) -> None:
+        model = self._model
+        if where == GRB.Callback.MIP:
+            monitor.report(_bound(model.cbGet(GRB.Callback.MIP_OBJBND)), None)
+        elif where == GRB.Callback.MIPSOL:
+            point = model.cbGetSolution(self._x)
+            if (cuts := monitor.cuts(point)) is None:
+                monitor.report(_bound(model.cbGet(GRB.Callback.MIPSOL_OBJBND)), point)
+            else:
+                self._add_lazily(cuts)
+        if monitor.must_stop:
             model.terminate()
+
+    def _add_lazily(self, cuts: Rows) -> None:
+        matrix, columns = cuts.functions.linear, self._x.tolist()
+        for sense, bounds, chosen in _linear_sides(cuts):
+            for k in chosen.tolist():
+                entries = slice(matrix.indptr[k], matrix.indptr[k + 1])
+                variables = [columns[j] for j in matrix.indices[entries].tolist()]
+                body = gurobipy.LinExpr(matrix.data[entries].tolist(), variables)
+                self._model.cbLazy(body, sense, bounds[k])
 
     def _load(self, request: Request) -> None:
         piece = request.piece
@@ -240,17 +249,10 @@ class GurobiSubsolver(Subsolver):
     def _add(self, rows: Rows) -> list[_Handles]:
         model, functions = self._model, rows.functions
         added = [_Handles() for _ in range(len(rows))]
-        equal, flat = rows.lower == rows.upper, ~functions.curved
-        for sense, bound, side in (
-            (GRB.EQUAL, rows.upper, equal),
-            (GRB.LESS_EQUAL, rows.upper, ~equal),
-            (GRB.GREATER_EQUAL, rows.lower, ~equal),
-        ):
-            chosen = np.flatnonzero(side & flat & np.isfinite(bound))
-            if chosen.size:
-                made = model.addMConstr(functions.linear[chosen], self._x, sense, bound[chosen])
-                for k, constraint in zip(chosen.tolist(), made.tolist(), strict=True):
-                    added[k].carriers.append(constraint)
+        for sense, bounds, chosen in _linear_sides(rows):
+            made = model.addMConstr(functions.linear[chosen], self._x, sense, bounds[chosen])
+            for k, constraint in zip(chosen.tolist(), made.tolist(), strict=True):
+                added[k].carriers.append(constraint)
         for k in np.flatnonzero(functions.curved & np.isfinite(rows.upper)).tolist():
             row = added[k]
             residual = self._define(*functions.squares(k), row)
@@ -276,6 +278,18 @@ class GurobiSubsolver(Subsolver):
             equations = [c for row in (*lazy, *self._basic, *self._own) for c in row.equations]
             duals.slopes = -np.array(model.getAttr("Pi", equations), float)
         return duals
+
+
+def _linear_sides(rows: Rows) -> Iterator[tuple[str, Floats, Indices]]:
+    """Yield each sense, the bounds that go with it, and the linear rows that have it."""
+    equal, flat = rows.lower == rows.upper, ~rows.functions.curved
+    for sense, bounds, side in (
+        (GRB.EQUAL, rows.upper, equal),
+        (GRB.LESS_EQUAL, rows.upper, ~equal),
+        (GRB.GREATER_EQUAL, rows.lower, ~equal),
+    ):
+        if (chosen := np.flatnonzero(side & flat & np.isfinite(bounds))).size:
+            yield sense, bounds, chosen
 
 
 def _bound(value: float) -> float:

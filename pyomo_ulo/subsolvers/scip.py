@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyscipopt
-from pyscipopt import SCIP_EVENTTYPE, Expr, quicksum
+from pyscipopt import SCIP_EVENTTYPE, SCIP_RESULT, Conshdlr, Expr, quicksum
 from pyscipopt.scip import Term
 from scipy import sparse
 
@@ -24,6 +24,7 @@ from pyomo_ulo.problem.tape import Tape
 from pyomo_ulo.subsolvers.exclusive import Exclusive
 from pyomo_ulo.subsolvers.subsolver import (
     Abilities,
+    Monitor,
     Patience,
     Request,
     Subsolver,
@@ -51,6 +52,9 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sinh": lambda x: (pyscipopt.exp(x) - pyscipopt.exp(-x)) / 2,
     "cosh": lambda x: (pyscipopt.exp(x) + pyscipopt.exp(-x)) / 2,
     "tanh": lambda x: 1 - 2 / (pyscipopt.exp(2 * x) + 1),
+    "asinh": lambda x: pyscipopt.log(x + pyscipopt.sqrt(x * x + 1)),
+    "acosh": lambda x: pyscipopt.log(x + pyscipopt.sqrt(x * x - 1)),
+    "atanh": lambda x: (pyscipopt.log(1 + x) - pyscipopt.log(1 - x)) / 2,
 }
 #: Below this its LP solver runs into trouble, and says so on the console.
 _FEASIBILITY = 1e-7
@@ -64,6 +68,14 @@ _EVENTS = (
     SCIP_EVENTTYPE.LPSOLVED,
     SCIP_EVENTTYPE.PRESOLVEROUND,
 )
+#: Its reductions that keep only some optimum are wrong while constraints are missing.
+_WITH_CUTS = {
+    "misc/allowstrongdualreds": False,
+    "misc/allowweakdualreds": False,
+    "misc/usesymmetry": 0,
+}
+#: Candidates come to us after all of its own constraint handlers have passed them.
+_HANDLER = {"enfopriority": -(10**7), "chckpriority": -(10**7), "sepafreq": 1, "needscons": False}
 #: The nonlinear solver and the differentiation inside it are not safe in two threads.
 _ENGINE = Exclusive()
 
@@ -71,7 +83,7 @@ _ENGINE = Exclusive()
 class ScipSubsolver(Subsolver):
     """SCIP keeps nothing of use from one solve to the next, so each builds its own model."""
 
-    abilities = Abilities(is_global=True)
+    abilities = Abilities(is_global=True, lacks=frozenset({"asin", "acos", "atan"}))
 
     def __init__(
         self, core: Core, options: dict[str, Any], budget: Budget, *, careful: bool
@@ -81,9 +93,9 @@ class ScipSubsolver(Subsolver):
 
     def solve(self, request: Request) -> Answer:
         with _ENGINE.held(self.budget):
-            built = _ScipModel(self.core, self.budget)
+            built = _ScipModel(self.core)
             try:
-                built.state(request)
+                built.state(request, self.budget)
                 return self._optimise(built, request)
             finally:
                 built.model.free()
@@ -94,14 +106,15 @@ class ScipSubsolver(Subsolver):
         self._configure(model, request, min(self.budget.left(), patience))
         if cutoff < model.infinity():
             model.setObjlimit(cutoff)
-        stop, stall = False, _Stall(self.core)
+        monitor, stall = Monitor(request, cutoff, self.budget), _Stall(self.core)
+        if request.cuts is not None:
+            model.setParams(_WITH_CUTS)
+            model.includeConshdlr(_LazyCuts(built, monitor), "cuts", "", **_HANDLER)
 
         def poll(_: Any, event: Any) -> None:
-            nonlocal stop
-            if request.progress is not None and not stop:
-                found = event.getType() == SCIP_EVENTTYPE.BESTSOLFOUND
-                stop = request.progress(min(cutoff, built.bound()), built.best() if found else None)
-            if stop or stall.check(model) or self.budget.exhausted():
+            found = event.getType() == SCIP_EVENTTYPE.BESTSOLFOUND
+            monitor.report(built.bound(), built.best() if found else None)
+            if monitor.must_stop or stall.check(model):
                 model.setParam("limits/time", 0.0)  # unlike an interrupt, allowed at any stage
 
         model.attachEventHandlerCallback(poll, _EVENTS)
@@ -112,18 +125,14 @@ class ScipSubsolver(Subsolver):
         answer = Answer(_STATUS.get(ending, Status.FAILED), work=work.PYOMO_SOLVE)
         answer.message = f"SCIP ended with '{ending}'"
         self._patience.note(answer, time.perf_counter() - began)
-        if stall.found and answer.status is Status.STOPPED and not stop:
-            answer.status, answer.bound = Status.SOLVED, min(cutoff, built.bound())
+        if ending == "timelimit" and not monitor.must_stop:
+            if stall.found:
+                answer.status = Status.SOLVED
+            elif patience < math.inf:
+                answer.status = Status.UNBOUNDED
+        if answer.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
             answer.point = built.best()
-        elif (
-            ending == "timelimit" and patience < math.inf and not (stop or self.budget.exhausted())
-        ):
-            answer.status = Status.UNBOUNDED
-        elif answer.status is Status.INFEASIBLE and cutoff < math.inf:
-            answer.status, answer.bound = Status.CUT_OFF, cutoff
-        elif answer.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
-            answer.bound, answer.point = min(cutoff, built.bound()), built.best()
-        return answer
+        return monitor.concluded(answer, built.bound())
 
     def _configure(self, model: Any, request: Request, seconds: float) -> None:
         least = 0.0 if self.core.kind in ("LP", "MILP") else _LEAST_GAP
@@ -172,26 +181,63 @@ class _Stall:
         return self.found
 
 
+class _LazyCuts(Conshdlr):  # type: ignore[misc]
+    """The constraint handler that stands for all cuts."""
+
+    def __init__(self, built: _ScipModel, monitor: Monitor) -> None:
+        self._built, self._monitor = built, monitor
+        #: No constraint may be added while a heuristic's point is checked, so these wait.
+        self._waiting: list[Rows] = []
+
+    def conscheck(self, constraints: Any, solution: Any, *_: Any) -> dict[str, Any]:
+        is_cut = self._separate(solution)
+        return {"result": SCIP_RESULT.INFEASIBLE if is_cut else SCIP_RESULT.FEASIBLE}
+
+    def consenfolp(self, *_: Any) -> dict[str, Any]:
+        self._separate(None)
+        return self._add_waiting(otherwise=SCIP_RESULT.FEASIBLE)
+
+    consenfops = consenfolp
+
+    def conssepalp(self, *_: Any) -> dict[str, Any]:
+        return self._add_waiting(otherwise=SCIP_RESULT.DIDNOTFIND)
+
+    def conslock(self, constraint: Any, kind: Any, up: int, down: int) -> None:
+        for column in self._built.columns:  # a cut may resist a move of any column, either way
+            self.model.addVarLocksType(column, kind, up + down, up + down)
+
+    def _add_waiting(self, otherwise: Any) -> dict[str, Any]:
+        result = SCIP_RESULT.CONSADDED if self._waiting else otherwise
+        while self._waiting:
+            self._built.add(self._waiting.pop(), Budget())  # no error may be raised here
+        return {"result": result}
+
+    def _separate(self, solution: Any) -> bool:
+        rows = self._monitor.cuts(self._built.point(solution))
+        self._waiting += [] if rows is None else [rows]
+        return rows is not None
+
+
 class _ScipModel:
-    def __init__(self, core: Core, budget: Budget) -> None:
+    """One subproblem in SCIP's terms."""
+
+    def __init__(self, core: Core) -> None:
         self.model = pyscipopt.Model()
         self.model.hideOutput()
         self._core = core
-        self._budget = budget
-        self._columns = [self._variable(*each) for each in zip(*core.bounds, strict=True)]
-        self._terms = [Term(column) for column in self._columns]
+        self.columns = [self._variable(*each) for each in zip(*core.bounds, strict=True)]
+        self._terms = [Term(column) for column in self.columns]
 
-    def state(self, request: Request) -> None:
+    def state(self, request: Request, budget: Budget) -> None:
         model, core = self.model, self._core
         for rows in (core.basic, core.lazy_rows(request.rows), request.piece.rows):
             if rows is not None:
-                # Large coefficients mislead its presolve, and its tolerance is relative anyway.
-                self._add(scaled_down(rows) if core.kind == "MILP" else rows)
+                self.add(rows, budget)
         model.setObjective(self._objective(request.piece))
         if request.start is not None:
-            whole = model.getNVars() == len(self._columns)
+            whole = model.getNVars() == len(self.columns)
             start = model.createSol() if whole else model.createPartialSol()
-            for column, value in zip(self._columns, request.start.tolist(), strict=True):
+            for column, value in zip(self.columns, request.start.tolist(), strict=True):
                 model.setSolVal(start, column, value)
             model.addSol(start)
 
@@ -200,10 +246,11 @@ class _ScipModel:
         return -math.inf if self.model.isInfinity(abs(bound)) else bound
 
     def best(self) -> Floats | None:
-        if not self.model.getNSols():
-            return None
-        best = self.model.getBestSol()
-        return np.array([self.model.getSolVal(best, column) for column in self._columns])
+        return self.point(self.model.getBestSol()) if self.model.getNSols() else None
+
+    def point(self, solution: Any) -> Floats:
+        """None stands for the solution of the current node."""
+        return np.array([self.model.getSolVal(solution, column) for column in self.columns])
 
     def _objective(self, piece: Piece) -> Any:
         """It must be linear, so each curved term gets a variable that lies above it."""
@@ -217,10 +264,13 @@ class _ScipModel:
             objective += above
         return objective
 
-    def _add(self, rows: Rows) -> None:
+    def add(self, rows: Rows, budget: Budget) -> None:
+        if self._core.kind == "MILP":
+            # Large coefficients mislead its presolve, and its tolerance is relative anyway.
+            rows = scaled_down(rows)
         functions = rows.functions
         for k, sides in enumerate(zip(rows.lower.tolist(), rows.upper.tolist(), strict=True)):
-            self._budget.check()
+            budget.check()
             body = self._affine(functions.linear, k)
             if functions.starts[k] < functions.starts[k + 1]:
                 squares = self._squares(*functions.squares(k))
@@ -250,7 +300,7 @@ class _ScipModel:
             "truediv": lambda x, y: x / self._off_pole(y),
             "pow": self._power,
         }
-        return tape.replay(self._columns.__getitem__, _FUNCTIONS | with_poles)
+        return tape.replay(self.columns.__getitem__, _FUNCTIONS | with_poles)
 
     def _log(self, x: Any) -> Any:
         if isinstance(x, float):

@@ -24,6 +24,8 @@ CONVEX = frozenset({"LP", "QP", "SOCP"})
 CONIC = LINEAR | {"QP", "MIQP", "SOCP", "MISOCP"}
 #: The largest unit of a row, for a solver that wants small ones.
 _SMALL_UNIT = 64
+#: A solver may keep a candidate that misses a cut by less than this share of its bound or of 1.
+_CLEAR_MISS = 1e-5
 
 
 @dataclass(frozen=True)
@@ -44,8 +46,14 @@ class Abilities:
     finds_conflicts: bool = False
     #: An M beyond this many times the rest of its row lets all of that through its tolerance.
     largest_m: float = 2.0**20
+    #: The names of the functions that it does not know.
+    lacks: frozenset[str] = frozenset()
 
     def takes(self, problem: Problem | Core) -> bool:
+        if self.lacks and isinstance(problem, Problem):
+            tapes = [*problem.parts.tapes.values(), *problem.rows.functions.tapes.values()]
+            if any(name in self.lacks for tape in tapes for _, name, _ in tape.operations()):
+                return False
         if self.kinds is None or problem.kind in self.kinds:
             return True
         return self.any_quadratic and problem.is_polynomial
@@ -57,6 +65,8 @@ class SubsolverRefusal(ApplicationError):
 
 @dataclass(slots=True)
 class Request:
+    """One subproblem, and how far to solve it."""
+
     piece: Piece
     rows: Indices
     cutoff: float = math.inf
@@ -69,6 +79,9 @@ class Request:
     start: Floats | None = None
     #: Told the bound, and any new incumbent, as the solve goes on. A true return stops it.
     progress: Callable[[float, Floats | None], bool] | None = None
+    #: For a lazy callback: given a candidate, it returns rows that exclude it, or None. The bound
+    #: then holds for the points that meet all rows which it could ever give.
+    cuts: Callable[[Floats], Rows | None] | None = None
     node_limit: int | None = None
     #: The subproblem may be unbounded. If the solve does not end soon, it says ``UNBOUNDED``.
     tentative: bool = False
@@ -113,6 +126,41 @@ class Subsolver(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Release a licence or the like."""
+
+
+class Monitor:
+    """What the callbacks of a branch-and-bound solve ask of its request."""
+
+    def __init__(self, request: Request, cutoff: float, budget: Budget) -> None:
+        """``cutoff`` is the one that the solver prunes by."""
+        self._request, self._cutoff, self._budget = request, cutoff, budget
+        self._told_to_stop = False
+
+    @property
+    def must_stop(self) -> bool:
+        return self._told_to_stop or self._budget.exhausted()
+
+    def report(self, bound: float, point: Floats | None) -> None:
+        if self._request.progress is not None and not self._told_to_stop:
+            self._told_to_stop = self._request.progress(min(self._cutoff, bound), point)
+
+    def cuts(self, point: Floats) -> Rows | None:
+        """Return the cuts that a candidate clearly misses. With others it would come again.
+
+        To let a candidate pass only relaxes the subproblem.
+        """
+        if self._request.cuts is None or (rows := self._request.cuts(point)) is None:
+            return None
+        missed = rows.excess(point) > _CLEAR_MISS * np.maximum(1.0, rows.magnitude)
+        return rows.take(np.flatnonzero(missed)) if missed.any() else None
+
+    def concluded(self, answer: Answer, bound: float) -> Answer:
+        """Give an answer its bound. What the cutoff pruned is only known to be no better."""
+        if answer.status in (Status.INFEASIBLE, Status.CUT_OFF) and self._cutoff < math.inf:
+            return replace(answer, status=Status.CUT_OFF, bound=self._cutoff, point=None)
+        if answer.status in (Status.SOLVED, Status.STOPPED, Status.NODE_LIMIT):
+            return replace(answer, bound=min(self._cutoff, bound))
+        return answer
 
 
 class Patience:

@@ -1,0 +1,187 @@
+"""Read the constraints that the function ``separate`` gives, as rows over a problem's columns."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.core import Block, Constraint, Var
+from pyomo.gdp import Disjunct
+from pyomo.repn import generate_standard_repn
+from scipy import sparse
+
+from pyomo_ulo.arrays import Floats, Indices
+from pyomo_ulo.errors import StructureError
+from pyomo_ulo.problem.assembly import from_entries, linear_functions
+from pyomo_ulo.problem.matrices import compressed
+from pyomo_ulo.problem.rows import Rows
+from pyomo_ulo.reading.batches import KeptAsArrays
+from pyomo_ulo.reading.compiler import Compiled
+from pyomo_ulo.reading.numbers import INFINITE
+
+#: The most letters of a constraint that a message shows.
+_SHOWN = 120
+
+
+def free_variables(model: Any) -> list[Any]:
+    """Return the variables that get a column, as a generated constraint may use them.
+
+    The indicators of disjuncts do not: they would turn every piece into an integer problem.
+    """
+    found = model.component_data_objects(Var, active=True, descend_into=(Block, Disjunct))
+    return [variable for variable in found if not (variable.fixed or _is_indicator(variable))]
+
+
+class Generated:
+    """The constraints that the function has given. They belong to no model. The k-th is named
+    ``generated_k``, counting from 1, and is made when it is first asked for."""
+
+    def __init__(self, model: Any, compiled: Compiled) -> None:
+        self._model = model.model()
+        self._columns = {id(compiled.variables[k]): k for k in compiled.user_columns}
+        self._width = len(compiled.variables)
+        #: For each item that was read: its first number, and what gives its k-th relation.
+        self._starts = [0]
+        self._relations: list[Callable[[int], Any]] = []
+        self._made: dict[int, Any] = {}
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    def __getitem__(self, number: int) -> Any:
+        if number not in self._made:
+            item = bisect_right(self._starts, number) - 1
+            relation = self._relations[item](number - self._starts[item])
+            self._made[number] = _constraint(relation, number)
+        return self._made[number]
+
+    def read(self, item: Any) -> list[Rows]:
+        """Take what the function yielded, and return a row for each of its constraints."""
+        if isinstance(item, KeptAsArrays):
+            arrays, edited = item.active_rows(())
+            batch, first = arrays.batch, len(self)
+            self._note(batch.count, lambda k: _relation(batch.member(k), arrays, k))
+            sides = arrays.lower - batch.constants, arrays.upper - batch.constants
+            rows = self._rows(compressed(batch.matrix), batch.variables, *sides, first)
+            return [rows, *(rows for member in edited for rows in self.read(member))]
+        if getattr(item, "ctype", None) is Constraint:
+            members = item.values() if item.is_indexed() else [item]
+            return [rows for member in members for rows in self.read(member.expr)]
+        if item is Constraint.Skip:
+            return []
+        return [self._read_relation(item)]
+
+    def shown(self, number: int) -> str:
+        text = " ".join(str(self[number].expr).split())
+        return f"'{text}'" if len(text) <= _SHOWN else f"'{text[:_SHOWN]} ...'"
+
+    def _read_relation(self, relation: Any) -> Rows:
+        number = len(self)
+        self._made[number] = constraint = _constraint(relation, number)
+        self._note(1, lambda _: relation)
+        try:
+            lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+        except ValueError as error:
+            raise StructureError(
+                f"The function 'separate' gave {self.shown(number)}, whose bounds are not "
+                f"numbers. {error}"
+            ) from None
+        form = generate_standard_repn(0 if body is None else body, quadratic=False)
+        if not form.is_linear():
+            raise StructureError(
+                f"The function 'separate' gave {self.shown(number)}, which is not linear. Give a "
+                "linear constraint, such as a tangent, or state this one in the model."
+            )
+        count = len(form.linear_vars)
+        content = np.array(form.linear_coefs, float), np.arange(count), [0, count]
+        sides = -math.inf if lower is None else lower, math.inf if upper is None else upper
+        lower, upper = np.array(sides, float)[:, None] - form.constant
+        matrix = sparse.csr_array(content, (1, count))
+        return self._rows(matrix, form.linear_vars, lower, upper, number)
+
+    def _note(self, count: int, relation: Callable[[int], Any]) -> None:
+        self._starts.append(len(self) + count)
+        self._relations.append(relation)
+
+    def _rows(
+        self, matrix: Any, variables: Sequence[Any], lower: Floats, upper: Floats, first: int
+    ) -> Rows:
+        columns: Indices = np.array([self._columns.get(id(v), -1) for v in variables], np.int64)
+        fixed = np.zeros(len(variables))
+        for k in np.flatnonzero(columns < 0).tolist():
+            if not variables[k].fixed:
+                raise StructureError(self._stranger(variables[k]))
+            fixed[k] = variables[k].value
+        shift, entries = matrix @ fixed, matrix.tocoo()
+        lower, upper = lower - shift, upper - shift
+        sound = (lower < INFINITE) & (upper > -INFINITE)
+        sound[entries.row[~(np.abs(entries.data) < INFINITE)]] = False
+        if not sound.all():
+            raise StructureError(
+                f"The function 'separate' gave {self.shown(first + int(sound.argmin()))}, which "
+                "has a number that is NaN or infinite."
+            )
+        lower[lower <= -INFINITE], upper[upper >= INFINITE] = -np.inf, np.inf
+        free = columns[entries.col] >= 0
+        content = entries.row[free], columns[entries.col[free]], entries.data[free]
+        matrix = from_entries(*content, (len(lower), self._width))
+        return Rows(linear_functions(matrix), lower, upper)
+
+    def _stranger(self, variable: Any) -> str:
+        start = f"The function 'separate' gave a constraint with the variable '{variable.name}'"
+        if variable.model() is not self._model:
+            return (
+                f"{start} of another model. Use the variables of the model that the function is "
+                "given as its argument."
+            )
+        return (
+            f"{start}, which is no part of the problem: it is the indicator of a disjunct, lies "
+            "outside the active blocks, or was made or unfixed during the solve. Mention it in "
+            f"the model, if only in Constraint(expr=(None, {variable.name}, 1e20))."
+        )
+
+
+@dataclass(eq=False)
+class SomeGenerated(Sequence[Any]):
+    """The generated constraints with the given numbers."""
+
+    generated: Generated
+    numbers: list[int]
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, k: Any) -> Any:
+        return self.generated[self.numbers[k]]
+
+
+def _constraint(relation: Any, number: int) -> Any:
+    constraint = Constraint(name=f"generated_{number + 1}")
+    constraint.construct()
+    try:
+        constraint.set_value(relation)
+    except (AttributeError, TypeError, ValueError):
+        advice = ""
+        if isinstance(relation, (bool, np.bool_)):
+            advice = " A relation between numbers is a truth value: use the variables themselves."
+        raise StructureError(
+            f"The function 'separate' gave '{str(relation)[:_SHOWN]}', which is no constraint. It "
+            f"must yield relations with <=, >= or ==, or AffineConstraints.{advice}"
+        ) from None
+    return constraint
+
+
+def _relation(body: Any, arrays: Any, k: int) -> Any:
+    lower, upper = float(arrays.lower[k]), float(arrays.upper[k])
+    if lower == upper:
+        return body == upper
+    return (None if lower == -math.inf else lower), body, (None if upper == math.inf else upper)
+
+
+def _is_indicator(variable: Any) -> bool:
+    block = variable.parent_block()
+    return getattr(block, "ctype", None) is Disjunct and variable is block.binary_indicator_var

@@ -1,0 +1,96 @@
+"""Solve with generated constraints: search, add the cuts as lazy rows, and go on.
+
+The problem of each round is a relaxation of the user's. So its bounds stay proven in all later
+rounds, and no route needs to know that constraints are missing.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_ulo.budget import Exhausted
+from pyomo_ulo.errors import StructureError
+from pyomo_ulo.problem.assembly import stacked_rows
+from pyomo_ulo.problem.matrices import used_columns
+from pyomo_ulo.problem.problem import Problem
+from pyomo_ulo.problem.rows import Rows
+from pyomo_ulo.routes.job import Job, RouteResult
+from pyomo_ulo.search.memory import Memory
+from pyomo_ulo.search.run import Run, Termination
+from pyomo_ulo.solver.separator import Separator
+
+#: How many variables a message names.
+_NAMED = 4
+
+
+def cut_loop(model: Any, job: Job, search: Callable[[Job], RouteResult]) -> tuple[Job, RouteResult]:
+    """Return the job with the cuts among its rows, and its result."""
+    separator, written = Separator(model, job), job
+
+    def observe(run: Run[Any]) -> bool:
+        return run.upper_bound > -math.inf and written.observer(run)
+
+    job = replace(job, acceptors=(separator,), observer=observe, memory=job.memory or Memory())
+    result = search(job)
+    while result.termination is Termination.RESTART:
+        job = _with_cuts(job.after(result), separator)
+        try:
+            result = search(job)
+        except (Exhausted, KeyboardInterrupt):  # before the route had begun its run
+            timed_out = job.budget.left() == 0 and not job.budget.interrupted
+            ending = Termination.TIME_LIMIT if timed_out else Termination.INTERRUPTED
+            result = replace(result, termination=ending)
+    if result.termination is Termination.UNBOUNDED:
+        raise StructureError(_of_unbounded(written))
+    if result.termination is Termination.UNPROVEN and separator.impasse:
+        raise StructureError(separator.impasse)
+    if result.termination is Termination.INFEASIBLE and separator.has_new_cuts:
+        job = _with_cuts(job, separator)  # a lazy callback may have used them in the proof
+    return replace(written, compiled=job.compiled), replace(
+        result, generated=len(separator.generated)
+    )
+
+
+def with_lazy_rows(problem: Problem, rows: Rows) -> Problem:
+    """Return the problem with more lazy rows, after those that it has."""
+    first, count = problem.lazy_count, len(rows)
+    lazy, rest = map(problem.rows.take, np.split(np.arange(len(problem.rows)), [first]))
+    # Units are costly to estimate, so that is done again only for a column's first row.
+    met = np.isin(used_columns(rows.functions.matrix), used_columns(problem.rows.functions.matrix))
+    units = problem.rows.units if met.all() else None
+    return replace(
+        problem,
+        rows=replace(stacked_rows([lazy, rows, rest], len(problem.lower)), units=units),
+        lazy_count=first + count,
+        own_start=problem.own_start + count,
+        levels=[replace(x, places=x.places + count * (x.places >= first)) for x in problem.levels],
+        sides={row + count * (row >= first): side for row, side in problem.sides.items()},
+    )
+
+
+def _with_cuts(job: Job, separator: Separator) -> Job:
+    compiled, first, (cuts, sources) = job.compiled, job.problem.lazy_count, separator.hand_over()
+    signs = np.full(len(cuts), compiled.structure.sense)
+    compiled = replace(
+        compiled,
+        problem=with_lazy_rows(job.problem, cuts),
+        sources=compiled.sources.inserted(first, sources),
+        dual_factor=np.insert(compiled.dual_factor, first, signs),
+    )
+    return replace(job, compiled=compiled)
+
+
+def _of_unbounded(job: Job) -> str:
+    problem, columns = job.problem, np.array(job.compiled.user_columns, np.int64)
+    columns = columns[np.isinf(problem.upper[columns] - problem.lower[columns])]
+    which = job.names(columns, _NAMED) if columns.size else "the variables"
+    return (
+        "The objective is unbounded under the constraints that are known so far, so there is no "
+        "best candidate to show to the function 'separate'. Give lower and upper bounds to "
+        f"{which}, or state some of the function's constraints in the model."
+    )
