@@ -11,6 +11,7 @@ from pyomo_ulo.arrays import Floats
 from pyomo_ulo.budget import Budget, Exhausted
 from pyomo_ulo.problem.answer import Answer, Status
 from pyomo_ulo.problem.core import Core
+from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.problem.scaling import PieceScaling, Scaling
 from pyomo_ulo.subsolvers.condensed import condensed
 from pyomo_ulo.subsolvers.registry import installed, suitable
@@ -97,6 +98,13 @@ class Attempt:
             start=None if request.start is None else request.start / columns,
             progress=progress and report,
         )
+        if (separate := getattr(request, "cuts", None)) is not None:
+
+            def cuts(point: Floats) -> Rows | None:
+                rows = separate(point * columns)
+                return None if rows is None else scaling.scaled(rows)
+
+            scaled.cuts = cuts
         self.raised = False
         try:
             answer = self.subsolver().solve(scaled)

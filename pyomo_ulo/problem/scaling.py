@@ -229,6 +229,11 @@ class PieceScaling:
             rows=None if piece.rows is None else _scaled_rows(piece.rows, self.own, columns),
         )
 
+    def scaled(self, rows: Rows) -> Rows:
+        """Return further rows, such as cuts, in the subsolver's units."""
+        factors = self.shared.row_factors(rows, self.columns)
+        return _scaled_rows(self.shared.shifted(rows), factors, self.columns)
+
     def restored(self, answer: Answer, rows: Indices) -> Answer:
         """The inverse: put the subsolver's answer into the problem's units."""
         columns, duals = self.columns, answer.duals
