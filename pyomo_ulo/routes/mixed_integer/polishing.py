@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ulo.arrays import Floats
+from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.routes.mixed_integer.program import Program
+from pyomo_ulo.routes.mixed_integer.quantiles import counted_picks
 from pyomo_ulo.search.integer_pieces import IntegerSearch
 from pyomo_ulo.search.run import Finished, Run, Termination
 from pyomo_ulo.search.subruns import OracleMaker, subrun
@@ -40,20 +41,24 @@ class Polisher:
         whole, fixed = np.round(point[: len(problem.lower)]), problem.integer
         lower, upper = (np.where(fixed, whole, ends) for ends in (problem.lower, problem.upper))
         rest = replace(problem, lower=lower, upper=upper, integer=np.zeros_like(fixed))
-        self._solve(run, rest, point)
+        self._solve(run, rest, self._program.picks(point))
 
     def descend(self, run: Run[Any], point: Floats) -> None:
         """The paper's local search: fix the choices at a point, solve, and choose again."""
-        for _ in range(1 if self._problem.is_integer else _MOST_STEPS):
-            before, picks = run.upper_bound, self._program.picks(point)
-            found = self._solve(run, self._problem, point)
+        problem, integer = self._problem, self._problem.integer.copy()
+        if self._program.cardinalities:  # the choices fix their own indicators
+            integer[list(problem.indicators.values())] = False
+            problem = replace(problem, integer=integer)
+        for _ in range(1 if problem.is_integer else _MOST_STEPS):
+            before, picks = run.upper_bound, counted_picks(self._program, point)
+            found = self._solve(run, problem, picks)
             if found is None or run.upper_bound == before:
                 return
-            if np.array_equal(picks, self._program.picks(point := found)):
+            if np.array_equal(picks, counted_picks(self._program, point := found)):
                 return
 
-    def _solve(self, run: Run[Any], problem: Problem, point: Floats) -> Floats | None:
-        piece = problem.with_only(problem.choices.follow(self._program.picks(point)))
+    def _solve(self, run: Run[Any], problem: Problem, picks: Indices) -> Floats | None:
+        piece = problem.with_only(problem.choices.follow(picks))
         if (oracle := self._make_oracle(piece)) is None:
             return None
         search: Any = partial(tuned, team=None, threads=self._threads)

@@ -198,19 +198,8 @@ class Program:
         return worst
 
     def picks(self, point: Floats) -> Indices:
-        """Return each choice's option that a point meets best, as far as the counts allow."""
-        tree, point = self.tree, self.complete(point)
-        picks = tree.least_options(self.shortfalls(point))
-        for each in self.cardinalities:
-            choices = tree.choice_of[each.kept]
-            if np.count_nonzero(picks[choices] == each.kept) < each.count:
-                worst, rows = np.full(tree.part_count, -np.inf), ~self.on_indicators
-                np.maximum.at(worst, self.option[rows], self.conditions.excess(point)[rows])
-                worst[np.isneginf(worst)] = 0
-                best = np.argsort(worst[each.kept] - worst[each.dropped])[: each.count]
-                picks[choices] = each.dropped
-                picks[choices[best]] = each.kept[best]
-        return picks
+        """Return each choice's option that a point meets best."""
+        return self.tree.least_options(self.shortfalls(self.complete(point)))
 
     def per_choice(self, reduce: np.ufunc, by_option: np.ndarray) -> np.ndarray:
         return reduce.reduceat(by_option, self.tree.option_starts[:-1])

@@ -1,4 +1,4 @@
-"""Small Ms for options of which at least k of n must be chosen.
+"""Small Ms and a first guess for options of which at least k of n must be chosen.
 
 While a condition ``g <= 0`` is dropped, k others hold. For each of those, ``g <= g - other``. So g
 is at most the k-th largest, over all others, of the most that this difference can be. What the
@@ -18,6 +18,20 @@ from pyomo_ulo.routes.mixed_integer.tightening import Scope
 
 #: The entries of the differences that are bounded in all, and at a time.
 _MOST_ENTRIES, _BATCH_ENTRIES = 20_000_000, 200_000
+
+
+def counted_picks(program: Program, point: Floats) -> Indices:
+    """Return ``Program.picks``, but where options are counted, just those that cost least."""
+    picks, tree = program.picks(point), program.tree
+    for each in program.cardinalities:
+        worst, rows = np.full(tree.part_count, -np.inf), ~program.on_indicators
+        excess = program.conditions.excess(program.complete(point))
+        np.maximum.at(worst, program.option[rows], excess[rows])
+        worst[np.isneginf(worst)] = 0
+        kept = each.kept[np.argsort(worst[each.kept] - worst[each.dropped])[: each.count]]
+        picks[tree.choice_of[each.dropped]] = each.dropped
+        picks[tree.choice_of[kept]] = kept
+    return picks
 
 
 def quantile_margins(program: Program, scope: Scope) -> Floats:
