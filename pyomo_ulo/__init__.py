@@ -1,4 +1,4 @@
-"""Proven global minima of a minimum of many functions under very many constraints.
+"""Global optima, with proof, of Pyomo models with minima, maxima, abs and either-ors.
 
 Importing the package registers the solver ``ulo`` and the transformations ``ulo.pieces``
 and ``ulo.to_gdp``. The names in ``__all__`` are the public interface, together with
@@ -21,6 +21,7 @@ __all__ = [
     "StructureError",
     "__version__",
     "affine",
+    "chosen",
     "maximum",
     "minimum",
     "norm",
@@ -31,6 +32,7 @@ __all__ = [
 _LATE = {
     "AffineConstraint": "affine_constraint",
     "affine": "affine",
+    "chosen": "chosen",
     "maximum": "functions",
     "minimum": "functions",
     "norm": "functions",
@@ -39,6 +41,7 @@ _LATE = {
 if _TYPE_CHECKING:
     from pyomo_ulo.modeling.affine import affine
     from pyomo_ulo.modeling.affine_constraint import AffineConstraint
+    from pyomo_ulo.modeling.chosen import chosen
     from pyomo_ulo.modeling.functions import maximum, minimum, norm
 else:
 
