@@ -21,7 +21,8 @@ from pyomo_ulo.solver import pipeline
 from pyomo_ulo.solver.casts import parse
 from pyomo_ulo.solver.interface import ULO
 from pyomo_ulo.solver.log import describe, table
-from pyomo_ulo.solver.routing import choose_route, describe_route
+from pyomo_ulo.solver.presolving import presolved, route_of
+from pyomo_ulo.solver.routing import describe_route
 from pyomo_ulo.study import charts, simulator
 from pyomo_ulo.threads import Threads
 
@@ -35,8 +36,8 @@ def inspect(arguments: Namespace) -> None:
     compiled, selection = pipeline.read(model, config, budget)
     with closing(Threads()) as threads:
         job = Job(compiled, selection, config, Settings(), budget, threads, lambda _: False)
-        method = choose_route(job)
-        entries = [*describe(compiled, method), *describe_route(job, method)]
+        method = route_of(job)
+        entries = [*describe(compiled, method), *describe_route(presolved(job), method)]
     print(f"{files.model}:")
     print(table(entries))
 

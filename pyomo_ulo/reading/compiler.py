@@ -47,6 +47,8 @@ class Compiled:
     #: The choices whose options are copies of one row, each with one member of a minimum, a
     #: maximum or an ``abs`` in its place.
     kink_choices: Mask
+    #: ``Row.nesting`` by row, where it has any.
+    nesting: dict[int, tuple[int, ...]]
 
     @cached_property
     def defining(self) -> Mask:
@@ -175,6 +177,7 @@ class _Compiler:
             [b.sources[k] for b in builders for k in b.tapes],
             choices,
             np.array([choice.splits_row for choice in choices], bool),
+            self._rows.nesting,
         )
 
     def _add_objectives(self, parts: list[Part]) -> None:

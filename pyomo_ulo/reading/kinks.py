@@ -178,6 +178,7 @@ class KinkRemover:
             if self._inline(kink):
                 for branch in kink.branches():
                     each = row.restated([*plain, branch])
+                    each.nesting += (len(self._inlined),)
                     self._queue.append((self.constrain, (each, user, rows)))
                 return
         self._substitute(row, plain, kinks, user, rows)

@@ -27,6 +27,7 @@ class RowBuilder:
         #: How each row's bound moves with its source's, and the rows' marks as in ``Row.side``.
         self.signs = VectorBuilder()
         self.sides: dict[int, int] = {}
+        self.nesting: dict[int, tuple[int, ...]] = {}
 
     @property
     def count(self) -> int:
@@ -35,6 +36,8 @@ class RowBuilder:
     def add(self, rows: list[Row]) -> range:
         first = self.count
         for row in rows:
+            if row.nesting:
+                self.nesting[self.count] = row.nesting
             if is_batch(row.terms):
                 self._add_batch(row)
             else:

@@ -62,6 +62,8 @@ class Row:
     norm: Term | None = None
     #: k and -k mark what stems from the two sides of the k-th equation with a kink or a square.
     side: int = 0
+    #: Numbers the maxima whose members were written into the row, the outermost first.
+    nesting: tuple[int, ...] = ()
     #: For a batch of constraints, each of them; the source is then their component, or the first.
     members: Sequence[Any] | None = None
 
@@ -71,7 +73,7 @@ class Row:
 
     def restated(self, terms: list[Term], norm: Term | None = None) -> Row:
         """Return the row with another body, and only its upper bound."""
-        return Row(terms, None, self.upper, self.source, self.sign, norm, self.side)
+        return Row(terms, None, self.upper, self.source, self.sign, norm, self.side, self.nesting)
 
     def body(self) -> Any:
         return total(self.terms if self.norm is None else [*self.terms, self.norm])

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
 from pyomo_ulo.budget import Budget
+from pyomo_ulo.problem.presolve.normal_form import NormalForm
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.reading.compiler import Compiled
 from pyomo_ulo.routes.selection import Selection
@@ -39,11 +40,13 @@ class Job:
     #: A run on a relaxation of the problem, and its best point, from which to go on.
     earlier: Run[Any] | None = None
     incumbent: Floats | None = None
+    #: What the routes solve in place of the problem as it was written.
+    normal: NormalForm | None = None
     _derived: dict[str, Any] = field(default_factory=dict, init=False)
 
     @property
     def problem(self) -> Problem:
-        return self.compiled.problem
+        return self.compiled.problem if self.normal is None else self.normal.problem
 
     def oracle(self, problem: Problem) -> Any:
         """Return the oracle of a problem derived from ours, or None if no subsolver takes it."""
@@ -57,10 +60,24 @@ class Job:
             self._derived[name] = derive(self.problem)
         return cast(T, self._derived[name])
 
+    def written_columns(self, columns: Indices) -> Indices:
+        return columns if self.normal is None else self.normal.columns[columns]
+
     def names(self, columns: Indices, most: int) -> str:
         """Return the first variables of some columns for a message, and how many are left."""
+        columns = self.written_columns(columns)
         shown = ", ".join(f"'{self.compiled.variables[k].name}'" for k in columns[:most])
         return shown + (f" and {len(columns) - most} more" if len(columns) > most else "")
+
+    def source(self, choice: int) -> Any:
+        """Return the model's component that a choice stems from."""
+        problem = self.problem
+        options = problem.choices.options(choice)
+        if self.normal is None:
+            return self.compiled.parts[options[0]].source
+        rows = self.normal.origins[problem.own_start[options[0]] : problem.own_start[options.stop]]
+        has_row = rows.size and rows[0] >= 0
+        return self.compiled.sources[rows[0]] if has_row else self.compiled.structure.objective
 
     def new_run(self, oracle: Any) -> Run[Any]:
         """A route that lists no pieces gives an oracle of one, the whole objective."""

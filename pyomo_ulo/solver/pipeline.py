@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,6 +14,7 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo_ulo._version import __version__
 from pyomo_ulo.blas import single_threaded_blas
 from pyomo_ulo.budget import Budget, Exhausted
+from pyomo_ulo.errors import StructureError
 from pyomo_ulo.reading.changes import Digests
 from pyomo_ulo.reading.compiler import Compiled, compile_structure
 from pyomo_ulo.reading.components import check_model
@@ -26,8 +27,9 @@ from pyomo_ulo.search.run import Settings, Termination
 from pyomo_ulo.solver.audit import audited
 from pyomo_ulo.solver.cut_loop import cut_loop
 from pyomo_ulo.solver.log import Log, describe, table
+from pyomo_ulo.solver.presolving import presolve, presolved, route_of, take_route
 from pyomo_ulo.solver.reporting import Report, Reporter, unstarted
-from pyomo_ulo.solver.routing import ROUTES, choose_route, describe_route
+from pyomo_ulo.solver.routing import describe_route
 from pyomo_ulo.solver.separator import function_for
 from pyomo_ulo.solver.warm import kept_by
 from pyomo_ulo.threads import Threads
@@ -55,7 +57,18 @@ def read(
         )
         compiled = compile_structure(structure, shapes, budget)
     options = config.subsolver_options or {}
-    return compiled, select(compiled, config.subsolver, options, assume_convex=config.assume_convex)
+    choose = partial(
+        select, solver=config.subsolver, options=options, assume_convex=config.assume_convex
+    )
+    try:
+        return compiled, choose(compiled)
+    except StructureError:
+        # Only the normal form shows that a minimised ``loss == square`` is convex.
+        normal = presolve(compiled, config, budget) if compiled.problem.is_general else None
+        if normal is not None and not normal.problem.is_general:
+            with suppress(StructureError):
+                return compiled, choose(replace(compiled, problem=normal.problem))
+        raise
 
 
 def solve(model: Any, config: Any, budget: Budget, solver: Any = None) -> Report:
@@ -81,8 +94,8 @@ def solve(model: Any, config: Any, budget: Budget, solver: Any = None) -> Report
                 reporter.observe,
                 kept.memory_for(compiled) if kept else None,
             )
-            method = choose_route(job)
-            head = [*describe(compiled, method), *describe_route(job, method)]
+            method = route_of(job)
+            head = [*describe(compiled, method), *describe_route(presolved(job), method)]
         except (Exhausted, KeyboardInterrupt):
             timed_out = budget.left() == 0 and not budget.interrupted
             report = unstarted(
@@ -91,11 +104,11 @@ def solve(model: Any, config: Any, budget: Budget, solver: Any = None) -> Report
         else:
             log.write(table(head))
             if config.separate is None:
-                result = _search(job, method)
+                result = _search(job)
             else:
-                job, result = cut_loop(model, job, partial(_search, method=method))
+                job, result = cut_loop(model, job, _search)
             result = audited(job.compiled, result)
-            if result.method:
+            if method == "boxes" and result.method != method:
                 log.write(f"\nThe method '{method}' was slow, so '{result.method}' took over.")
             report = reporter.report(job, result, result.method or method)
     log.write("\n" + report.details.message)
@@ -103,12 +116,9 @@ def solve(model: Any, config: Any, budget: Budget, solver: Any = None) -> Report
     return report
 
 
-def _search(job: Job, method: str) -> RouteResult:
+def _search(job: Job) -> RouteResult:
     """Take the route. A stage that adds acceptors, or searches again, wraps this."""
-    if job.earlier is not None and ROUTES[method].obstacle(job) is not None:  # since the cuts
-        result = ROUTES[method := choose_route(job)].run(job)
-        return replace(result, method=result.method or method)
-    return ROUTES[method].run(job)
+    return take_route(job)
 
 
 def _settings(config: Any, sense: int) -> Settings:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from pyomo_ulo.errors import StructureError
+from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.routes.boxes import route as boxes
 from pyomo_ulo.routes.job import Job, Route
 from pyomo_ulo.routes.mixed_integer import route as mixed_integer
@@ -14,7 +17,7 @@ from pyomo_ulo.routes.pieces import route as pieces
 ROUTES: dict[str, Route] = {"pieces": pieces, "mixed_integer": mixed_integer, "boxes": boxes}
 
 #: So few continuous pieces are solved sooner than a mixed-integer solver has started.
-_HANDFUL = 16
+HANDFUL = 16
 #: Pieces that share one feasible set are listed if they are no more than the options squared,
 #: as when two large minima are added: binaries relax a choice among many options very weakly.
 _POWER = 2
@@ -85,6 +88,12 @@ def _remedy(job: Job) -> str:
     return f" {more} leave method at 'auto'."
 
 
+def lists_pieces(config: Any) -> bool:
+    """Return whether the options ask for the pieces as they were written."""
+    asked = config.start_piece is not None or config.client is not None
+    return asked or config.method == "pieces" or config.algorithm != "auto" or config.best != 1
+
+
 def _needs_pieces(job: Job) -> str | None:
     """Return what another route would not do, to follow its name."""
     config = job.config
@@ -103,20 +112,20 @@ def _needs_pieces(job: Job) -> str | None:
 
 
 def _preferences(job: Job) -> list[str]:
-    if _suits_pieces(job) and pieces.obstacle(job) is None:
+    normal = job.normal
+    if normal is not None and normal.unlikely.all() and job.problem.piece_count > HANDFUL:
+        return ["mixed_integer", "pieces"]  # it states none of them until a solution breaks one
+    if suits_pieces(job.problem, job.config) and pieces.obstacle(job) is None:
         return ["pieces"]
-    if boxes.suits(job):
+    if boxes.suits(job.problem):
         return ["boxes", "mixed_integer", "pieces"]
     return ["mixed_integer", "pieces", "boxes"]
 
 
-def _suits_pieces(job: Job) -> bool:
-    problem, config = job.problem, job.config
+def suits_pieces(problem: Problem, config: Any) -> bool:
     tree, count = problem.choices, problem.piece_count
     if count == 1 or config.start_piece is not None or config.client is not None:
         return True
-    if count > _HANDFUL and problem.sides and not mixed_integer.needed_choices(job).any():
-        return False
     if count < tree.part_count:  # no choices multiply
         return True
     if problem.is_integer:
@@ -124,7 +133,7 @@ def _suits_pieces(job: Job) -> bool:
     if problem.kind in ("QP", "SOCP") and count <= _CURVED_PIECES:
         return True
     if not problem.shared_domain or problem.is_general:
-        return count <= _HANDFUL
+        return count <= HANDFUL
     if problem.lazy_count >= _MANY_ROWS * problem.width:
         return True
-    return count <= max(_HANDFUL, int(np.sum(np.diff(tree.option_starts) - 1)) ** _POWER)
+    return count <= max(HANDFUL, int(np.sum(np.diff(tree.option_starts) - 1)) ** _POWER)

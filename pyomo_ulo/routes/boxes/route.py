@@ -43,9 +43,8 @@ def obstacle(job: Job) -> str | None:
     return start if isinstance(start, str) else None
 
 
-def suits(job: Job) -> bool:
+def suits(problem: Problem) -> bool:
     """Whether the route is likely to beat the others, if it can take the job. It only counts."""
-    problem = job.problem
     try:
         check_form(problem)
     except Declined:

@@ -16,6 +16,7 @@ from pyomo_ulo.problem.assembly import (
     with_terms,
 )
 from pyomo_ulo.problem.choices import ChoiceTree
+from pyomo_ulo.problem.presolve.flattening import choices_between_rows, defining_rows
 from pyomo_ulo.problem.problem import Level, Problem
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.routes.mixed_integer.program import UNHELD, Program
@@ -24,11 +25,9 @@ from pyomo_ulo.routes.mixed_integer.program import UNHELD, Program
 def as_program(problem: Problem) -> Program:
     tree, first = problem.choices, problem.own_start[0]
     own_part, own_choice = problem.own_part, tree.choice_of[problem.own_part]
-    sides, defining = np.zeros(len(problem.rows), np.int64), np.zeros(len(problem.rows), bool)
-    sides[list(problem.sides)] = list(problem.sides.values())
+    defining, between_rows = defining_rows(problem), choices_between_rows(problem)
     value_column = np.full(len(tree), -1)
     for level in problem.levels:
-        defining[level.places] = True
         if level.least:
             value_column[own_choice[level.places[level.starts] - first]] = level.columns
     # An epigraph can always be met, so its rows need no condition.
@@ -37,11 +36,7 @@ def as_program(problem: Problem) -> Program:
         if level.least:
             always[level.places - first] = False
 
-    between_rows = np.zeros(len(tree), bool)
-    between_rows[own_choice[~defining[first:]]] = True
     holder = np.repeat(np.arange(tree.part_count), np.diff(tree.held_starts))
-    for _ in tree.tiers[1:] if between_rows.any() else ():
-        between_rows[tree.choice_of[holder[between_rows[tree.held] & (holder > 0)]]] = True
     valued = ~between_rows & (value_column < 0)
     always |= valued[own_choice]
     width = len(problem.lower) + int(valued.sum())
@@ -70,8 +65,6 @@ def as_program(problem: Problem) -> Program:
     option = np.append(own_part[kept[origin]], members)
     order = np.argsort(option, kind="stable")
     shared = np.append(np.arange(problem.lazy_count, first), first + np.flatnonzero(always))
-    places = np.append(np.arange(problem.lazy_count), shared)
-    places = np.append(places, np.append(first + kept[origin], np.full(len(members), -1))[order])
     indicator = np.full(tree.part_count, -1)
     indicator[list(problem.indicators)] = list(problem.indicators.values())
     spare = 0, width - len(problem.lower)
@@ -91,8 +84,6 @@ def as_program(problem: Problem) -> Program:
         indicator,
         [replace(level, rows=level.rows.renumbered(None, width)) for level in problem.levels]
         + _value_levels(tree, values, np.where(valued, value_column, -1)),
-        np.append(sides, 0)[places],
-        np.append(defining, True)[places],
         problem.rows.column_units,
     )
 

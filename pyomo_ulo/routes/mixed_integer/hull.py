@@ -110,7 +110,7 @@ def _write_values(draft: Draft, program: Program, minima: Indices, terms: list[E
     draft.add_costs(cost @ draft.blocks[-1].functions.linear)
     foreign = program.matrix.indices != program.value_column[program.choice[program.entry_row]]
     idle = np.setdiff1d(column, program.matrix.indices[foreign])
-    draft.lower[idle], draft.upper[idle] = -np.inf, np.inf
+    draft.lower[idle], draft.upper[idle] = program.lower[idle], program.upper[idle]
 
 
 def _footprint(program: Program, scope: Scope, choices: Mask) -> tuple[Indices, Indices]:

@@ -13,6 +13,7 @@ from pyomo_ulo.problem.assembly import combined
 from pyomo_ulo.problem.matrices import rescaled
 from pyomo_ulo.problem.presolve.intervals import curved_ranges, entry_rows, highest
 from pyomo_ulo.routes.mixed_integer.program import Program
+from pyomo_ulo.routes.mixed_integer.quantiles import quantile_margins
 from pyomo_ulo.routes.mixed_integer.tightening import Scope
 
 #: The entries of all pairs of conditions that are compared. Choices beyond get one M a row.
@@ -50,6 +51,7 @@ def margins(program: Program, scope: Scope, choices: Mask) -> Margins:
     kept = scope.live[others] & (others != program.option[rows])
     rows, others = rows[kept], others[kept]
     under = _highest_under(program, scope, matrix[rows], others) - least[rows]
+    under = np.minimum(under, quantile_margins(program, scope)[rows])
 
     # While the other option holds, any multiple of one of its conditions may be subtracted.
     pair = np.repeat(np.arange(len(rows)), np.diff(program.condition_starts)[others])

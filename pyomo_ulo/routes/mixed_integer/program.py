@@ -58,10 +58,6 @@ class Program:
     indicator: Indices
     #: The definitions of the columns that stand for minima and maxima, innermost first.
     levels: list[Level]
-    #: ``Problem.sides`` for the lazy rows, the basic rows and the conditions, end to end.
-    sides: Indices
-    #: Which of those rows define a column.
-    defining: Mask
     #: The units of the problem's columns.
     given_units: Units
 

@@ -12,10 +12,8 @@ from pyomo_ulo.oracle.whole import WholeObjective
 from pyomo_ulo.problem.assembly import plain_problem, stacked_rows
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.routes.mixed_integer.conversion import as_program
-from pyomo_ulo.routes.mixed_integer.directions import unneeded_choices
 from pyomo_ulo.routes.mixed_integer.driver import MixedIntegerSearch, NoFiniteM
-from pyomo_ulo.routes.mixed_integer.merging import merged
-from pyomo_ulo.routes.mixed_integer.program import UNHELD, Program
+from pyomo_ulo.routes.mixed_integer.program import Program
 from pyomo_ulo.routes.mixed_integer.scheduling.handover import Handover, decide
 from pyomo_ulo.routes.mixed_integer.scheduling.opening import opening
 from pyomo_ulo.routes.mixed_integer.stating import Stater
@@ -31,7 +29,7 @@ def obstacle(job: Job) -> str | None:
         return f"Subsolver '{name}' is local, and one mixed-integer model needs a global one."
     program = _program(job)
     if _takes(job, program, integer=True) or (
-        _takes(job, program, integer=False) and not needed_choices(job).any()
+        _takes(job, program, integer=False) and _unlikely(job).all()
     ):
         return None
     if job.selection.automatic:
@@ -45,12 +43,6 @@ def obstacle(job: Job) -> str | None:
     )
 
 
-def needed_choices(job: Job) -> Mask:
-    """Return the choices that are left once kinks are merged, and those that are pushed the
-    convex way are set aside."""
-    return (_program(job).parent != UNHELD) & ~_unneeded(job)
-
-
 def handover(job: Job) -> Handover:
     """Return whether CP-SAT gets the job."""
     return job.once("handover", lambda _: decide(job, _program))
@@ -60,7 +52,7 @@ def run(job: Job, state: Run[Any] | None = None) -> RouteResult:
     """``state`` is a run that another route began."""
     problem, program = job.problem, _program(job)
     may_state = _takes(job, program, integer=True)
-    stater = Stater(program, job.oracle, _unneeded(job), may_state=may_state)
+    stater = Stater(program, job.oracle, _unlikely(job), may_state=may_state)
     search = MixedIntegerSearch(
         problem,
         stater,
@@ -93,11 +85,11 @@ def run(job: Job, state: Run[Any] | None = None) -> RouteResult:
 
 
 def _program(job: Job) -> Program:
-    return job.once(__name__, lambda problem: merged(as_program(problem)))
+    return job.once(__name__, as_program)
 
 
-def _unneeded(job: Job) -> Mask:
-    return job.once("unneeded", lambda _: unneeded_choices(_program(job), job.budget))
+def _unlikely(job: Job) -> Mask:
+    return np.zeros(len(job.problem.choices), bool) if job.normal is None else job.normal.unlikely
 
 
 def _takes(job: Job, program: Program, *, integer: bool) -> bool:
@@ -117,10 +109,10 @@ def _takes(job: Job, program: Program, *, integer: bool) -> bool:
 
 def _remedy(job: Job, choices: Mask, columns: Mask) -> str:
     if not columns.any():
-        first = job.problem.choices.option_starts[np.argmax(choices)]
+        name = job.source(int(np.argmax(choices))).name
         return (
-            f"A function in '{job.compiled.parts[first].source.name}' is undefined or has no bound "
-            "somewhere between its variables' bounds. Narrow those bounds."
+            f"A function in '{name}' is undefined or has no bound somewhere between its "
+            "variables' bounds. Narrow those bounds."
         )
     names = job.names(np.flatnonzero(columns), _NAMED)
     return f"Give lower and upper bounds to {names}, as narrow as you can."

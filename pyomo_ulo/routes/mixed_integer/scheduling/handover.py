@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -127,8 +127,9 @@ def _blame(job: Job, error: Inexact) -> str:
     except Inexact as written:
         if written.row is not None:
             return f"'{compiled.sources[written.row].name}' {written.reason}"
-        error = written
+        error, job = written, replace(job, normal=None)
     if error.columns is not None:
-        own = np.intersect1d(error.columns, compiled.user_columns)
+        columns = error.columns
+        own = columns[np.isin(job.written_columns(columns), compiled.user_columns)]
         return f"{job.names(own, _NAMED) or 'a minimum or maximum'} {error.reason}"
     return f"objective '{compiled.structure.objective.name}' {error.reason}"

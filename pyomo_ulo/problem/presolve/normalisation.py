@@ -1,0 +1,222 @@
+"""Rewrite a graph so that equal atoms are one, and the names that equations give do not matter."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyomo_ulo.budget import Budget
+from pyomo_ulo.problem.presolve.flattening import Equation, Flattener
+from pyomo_ulo.problem.presolve.graph import (
+    ONE,
+    AtomGraph,
+    AtomNode,
+    Form,
+    Relation,
+    add,
+    scaled,
+    substituted,
+    without_common,
+)
+from pyomo_ulo.problem.presolve.merging import KinkTable
+from pyomo_ulo.problem.presolve.ordering import evaluation_order, has_tape
+from pyomo_ulo.problem.problem import Problem
+
+#: A definition is substituted if it has no more terms than this; or, if it is used only once
+#: beside its own equation, this many times those that it was written with;
+_SHORT = 16
+#: unless atoms would then be nested deeper than this.
+_DEEPEST = 12
+#: A bound that a range misses by this share of its size is implied all the same.
+_ROUNDING = 1e-12
+
+
+@dataclass(eq=False)
+class Ranges:
+    """Where each column lies at any feasible point, by interval arithmetic through the graph."""
+
+    graph: AtomGraph
+    low: list[float]
+    high: list[float]
+    #: By defined column, whether its lower and its upper bound restrict its definition.
+    binding: dict[int, tuple[bool, bool]] = field(default_factory=dict)
+
+    def of(self, form: Form) -> tuple[float, float]:
+        low = high = 0.0
+        for key, weight in form.items():
+            if key >= ONE:
+                least, most = (1.0, 1.0) if key == ONE else (self.low[key], self.high[key])
+            else:
+                least, most = 0.0 if self.graph.curve(key).tape is None else -math.inf, math.inf
+            low += weight * (least if weight > 0 else most)
+            high += weight * (most if weight > 0 else least)
+        return low, high
+
+    def enter(self, column: int, atom: AtomNode) -> None:
+        low, high = map(min if atom.least else max, zip(*map(self.of, atom.members), strict=True))
+        if len(atom.members) == 2:
+            # A maximum lies above any mean of its members, which shows that abs is not negative.
+            sizes = [sum(abs(v) for key, v in each.items() if key >= 0) for each in atom.members]
+            if min(sizes) > 0:
+                first, second = atom.members
+                mean = add(scaled(first, sizes[1] / sum(sizes)), second, sizes[0] / sum(sizes))
+                least, most = self.of(mean)
+                low, high = (low, min(high, most)) if atom.least else (max(low, least), high)
+        lower, upper = self.graph.lower[column], self.graph.upper[column]
+        self.binding[column] = (
+            low < lower - _ROUNDING * abs(lower),
+            high > upper + _ROUNDING * abs(upper),
+        )
+        self.narrow(column, low, high)
+
+    def narrow(self, column: int, low: float, high: float) -> None:
+        self.low[column], self.high[column] = (
+            max(low, self.low[column]),
+            min(high, self.high[column]),
+        )
+
+
+class Normaliser:
+    """Goes through the atoms and the definitions once, from the inside out."""
+
+    def __init__(self, problem: Problem, flat: Flattener) -> None:
+        self._flat, self._graph = flat, flat.graph
+        graph, rows = flat.graph, problem.rows
+        self._written, self._lazy_count = graph.atoms, problem.lazy_count
+        uses = np.zeros(len(problem.lower))
+        if flat.equations:
+            chosen = np.flatnonzero(flat.rows_left & (rows.lower != rows.upper))
+            uses = (rows.functions.take(chosen).matrix != 0).sum(axis=0)
+        self._order, left = evaluation_order(graph, flat.equations, problem.integer, uses)
+
+        #: The columns that depend on an atom or a curve.
+        self._bent = bent = set(graph.atoms)
+        for column, equation in self._order:
+            if equation is not None and self._takes(equation):
+                bent.add(column)
+        for equation in filter(self._takes, left):
+            self._keep(equation)
+        flat.add_rows_with(bent)
+
+        forms = [graph.objective, *(relation.form for relation in graph.relations)]
+        forms += [form for atom in graph.atoms.values() for form in atom.members]
+        forms += [equation.form for _, equation in self._order if equation is not None]
+        self._uses = Counter(key for form in forms for key in form.keys() & bent)
+        self._in_curves = {column for curve in graph.curves for column in curve.columns()}
+        self._table = KinkTable(len(graph.lower))
+        self._depth: dict[int, int] = {}
+        #: What stands for the columns that are gone.
+        self._replaced: dict[int, Form] = {}
+        self._needs_ranges = len(bent) > len(graph.atoms)
+        self.ranges = Ranges(graph, graph.lower.copy(), graph.upper.copy())
+
+    def run(self, budget: Budget) -> None:
+        graph, replaced = self._graph, self._replaced
+        graph.atoms = {}
+        definitions = {c: self._solved(c, each) for c, each in self._order if each is not None}
+        for place, (column, equation) in enumerate(self._order):
+            if not place % 256:
+                budget.check()
+            if equation is None:
+                self._add_atom(column, self._written[column])
+            elif column in self._bent:
+                self._add_definition(column, definitions[column])
+            else:
+                self._table.define(column, form := definitions[column].members[0])
+                if self._needs_ranges:
+                    self.ranges.narrow(column, *self.ranges.of(form))
+        graph.objective = substituted(graph.objective, replaced)
+        for relation in graph.relations:
+            relation.form = substituted(relation.form, replaced)
+
+    def _takes(self, equation: Equation) -> bool:
+        """Take an equation out of the arrays, unless it is linear in the free columns."""
+        if equation.other_side is None and self._bent.isdisjoint(equation.form):
+            return False
+        self._flat.rows_left[equation.origin] = False
+        return True
+
+    def _keep(self, equation: Equation) -> None:
+        graph, sides = self._graph, [equation.form, equation.other_side or equation.form]
+        origin, lazy = equation.origin, equation.origin < self._lazy_count
+        if any(map(graph.is_curved, sides)):
+            graph.relations += [Relation(side, -math.inf, 0.0, origin, 0, lazy) for side in sides]
+        else:
+            graph.relations.append(Relation(self._simpler(sides), 0.0, 0.0, origin, 0, lazy))
+
+    def _simpler(self, sides: list[Form]) -> Form:
+        """Reading writes out a maximum within a maximum on one side, and not on the other."""
+
+        def widest(side: Form) -> int:
+            return max(
+                (len(self._written[k].members) for k in side if k in self._written), default=0
+            )
+
+        return min(sides, key=widest)
+
+    def _solved(self, column: int, equation: Equation) -> AtomNode:
+        """Solve an equation for a column. In the first form, squares have positive weights."""
+        sides = (
+            [equation.form] if equation.other_side is None else [equation.form, equation.other_side]
+        )
+        if not any(map(self._graph.is_curved, sides)):
+            sides = [self._simpler(sides)]
+        forms = [
+            {key: -value / side[column] for key, value in side.items() if key != column}
+            for side in sorted(sides, key=lambda side: side[column])
+        ]
+        return AtomNode(forms[:1], origin=equation.origin, reverse=forms[1] if forms[1:] else None)
+
+    def _add_atom(self, column: int, atom: AtomNode) -> None:
+        members = [substituted(member, self._replaced) for member in atom.members]
+        common, rest = without_common(members)
+        if all(member.keys() <= {ONE} for member in rest):
+            best = (min if atom.least else max)(member.get(ONE, 0.0) for member in rest)
+            self._replaced[column] = common | ({ONE: best} if best else {})
+            return
+        if self._uses[column] > 1:
+            common, rest = {}, members
+        atom.members = rest
+        is_affine = column not in self._graph.curved
+        if is_affine and (found := self._table.find(column, atom)) is not None:
+            self._replaced[column] = add(found, common)
+            return
+        if common:
+            self._replaced[column] = common | {column: 1.0}
+        self._enter(column, atom, 1 + self._depth_of(rest))
+
+    def _add_definition(self, column: int, atom: AtomNode) -> None:
+        room = _SHORT * (len(atom.members[0]) if self._uses[column] <= 2 else 1)
+        atom.members = [form := substituted(atom.members[0], self._replaced)]
+        if atom.reverse is not None:
+            atom.reverse = substituted(atom.reverse, self._replaced)
+        self._enter(column, atom, 0)
+        if atom.reverse is not None:
+            return
+        self._table.define(column, form)
+        if column in self._in_curves or len(form) > room or self._depth_of([form]) >= _DEEPEST:
+            return
+        binding, graph = self.ranges.binding[column], self._graph
+        if any(binding):
+            if len(form.keys() - {ONE}) != 1:
+                return
+            lower = graph.lower[column] if binding[0] else -math.inf
+            upper = graph.upper[column] if binding[1] else math.inf
+            graph.relations.append(Relation({column: 1.0}, lower, upper, atom.origin))
+            self.ranges.binding[column] = False, False
+        self._replaced[column] = form
+
+    def _enter(self, column: int, atom: AtomNode, depth: int) -> None:
+        self._graph.atoms[column], self._depth[column] = atom, depth
+        if self._needs_ranges:
+            shown = atom
+            if atom.reverse is not None and has_tape(self._graph, atom.members[0]):
+                shown = AtomNode([atom.reverse])
+            self.ranges.enter(column, shown)
+
+    def _depth_of(self, forms: list[Form]) -> int:
+        depth = self._depth
+        return max((depth[key] for form in forms for key in form if key in depth), default=0)
