@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_ulo.arrays import Floats, Mask
-from pyomo_ulo.problem.presolve.intervals import ROUNDING, ranges
+from pyomo_ulo.problem.presolve.intervals import ranges
 from pyomo_ulo.problem.rows import FEASIBILITY, LARGE_TERMS, PLAIN, Rows, extremes
 
 #: What a solver leaves in a variable that should be 0.
@@ -42,34 +42,33 @@ def uncrossed(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         return lower, upper
     low, high = lower[crossed], upper[crossed]
     size = np.maximum(np.abs(low), np.abs(high))
-    near = is_residue(low - high) | (low - high <= doubt(size, size >= 0))
+    near = is_residue(low - high) | (low - high <= doubt(size))
     lower, upper = lower.copy(), upper.copy()
     lower[crossed[near]] = upper[crossed[near]] = np.where(is_residue(low), high, low)[near]
     return lower, upper
 
 
-def doubt(values: Floats, continuous: Mask) -> Floats:
-    """Return how far off some constants may be. A ``continuous`` one is the value of a fixed
-    variable, which may be a solver's, and so meets its rows only to the tolerance."""
+def doubt(values: Floats) -> Floats:
+    """Return how far off the values of fixed continuous variables may be. They may be a solver's,
+    and so meet their rows only to the tolerance."""
     size = np.abs(values)
-    tolerance = np.minimum(PLAIN, _SOLVERS_ZERO + FEASIBILITY * size) + LARGE_TERMS * size
-    return ROUNDING * size + continuous * tolerance
+    return np.minimum(PLAIN, _SOLVERS_ZERO + FEASIBILITY * size) + LARGE_TERMS * size
 
 
 def forgiven(rows: Rows, allowance: Floats, lower: Floats, upper: Floats) -> Rows:
-    """Move each row's bounds by at most its ``allowance``, the doubt of the constants in them:
+    """Move each row's bounds by at most its ``allowance``, the doubt of its fixed terms:
     to 0, or as far as the row needs to hold somewhere within the columns' bounds."""
-    low, high = (
-        np.where(np.abs(side) <= allowance, 0.0, side) for side in (rows.lower, rows.upper)
-    )
-    # Doubt that is mere rounding of the bound itself is far within the row's own tolerance.
-    chosen = np.flatnonzero(allowance > LARGE_TERMS * np.minimum(np.abs(low), np.abs(high)))
-    if chosen.size:
-        least, most = ranges(rows.functions.take(chosen), lower, upper)
-        step = np.maximum(0, least - high[chosen]) + np.minimum(0, most - low[chosen])
-        step[~(np.abs(step) <= allowance[chosen])] = 0
-        # Both sides move, so that an equation stays one.
-        low[chosen], high[chosen] = low[chosen] + step, high[chosen] + step
+    if not (chosen := np.flatnonzero(allowance)).size:
+        return rows
+    low, high = rows.lower.copy(), rows.upper.copy()
+    equation = (low == high) & ~rows.functions.curved
+    low[(np.abs(low) <= allowance) & (equation | (low > 0) & (high != low))] = 0
+    high[(np.abs(high) <= allowance) & (equation | (high < 0) & (high != rows.lower))] = 0
+    least, most = ranges(rows.functions.take(chosen), lower, upper)
+    step = np.fmax(0, least - high[chosen]) + np.fmin(0, most - low[chosen])
+    step[~(np.abs(step) <= allowance[chosen])] = 0
+    # Both sides move, so that an equation stays one.
+    low[chosen], high[chosen] = low[chosen] + step, high[chosen] + step
     return replace(rows, lower=low, upper=high)
 
 

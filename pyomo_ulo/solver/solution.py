@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import logging
+import math
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from functools import cached_property
 from typing import Any
 
@@ -11,15 +14,17 @@ from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
 from pyomo.core import Constraint, Suffix, TraversalStrategy
-from pyomo.core.expr.visitor import replace_expressions
 
 from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.oracle.points import ACTIVE
 from pyomo_ulo.problem.answer import Status
 from pyomo_ulo.reading.compiler import Compiled
-from pyomo_ulo.reading.numbers import number
+from pyomo_ulo.reading.evaluator import Evaluator
 from pyomo_ulo.routes.selection import Selection
+
+#: In seconds: the duals get at least this long, so that a solve that ends just in time has them.
+_GRACE = 0.5
 
 
 class Loader(SolutionLoader):
@@ -42,7 +47,12 @@ class Loader(SolutionLoader):
 
     def available_suffixes(self, names: Sequence[str]) -> dict[str, Any]:
         """Return the values of those of the suffixes ``dual`` and ``rc`` that exist."""
-        getters = {"dual": self.get_duals, "rc": self.get_reduced_costs}
+
+        def own_duals() -> dict[Any, float]:
+            # What ``separate`` generated belongs to no block.
+            return {c: y for c, y in self.get_duals().items() if c.parent_block() is not None}
+
+        getters: dict[str, Callable[[], Any]] = {"dual": own_duals, "rc": self.get_reduced_costs}
         try:
             return {name: getters[name]() for name in names if name in getters}
         except (NoDualsError, NoReducedCostsError):
@@ -61,6 +71,8 @@ class Loader(SolutionLoader):
 
 
 class PointLoader(Loader):
+    """The loader of one point of one piece."""
+
     def __init__(
         self,
         model: Any,
@@ -69,15 +81,20 @@ class PointLoader(Loader):
         point: Floats,
         parts: Indices,
         rows: Indices | None,
+        seconds: float = math.inf,
     ) -> None:
-        """``rows`` are the working rows, or None if the point is no minimiser and has no duals."""
+        """``rows`` are the working rows, or None if the point is no minimiser and has no duals.
+
+        Finding those may take the ``seconds`` that the solve has left of its time limit.
+        """
         super().__init__(model)
         self._compiled = compiled
         self._selection = selection
         self._parts = parts
         self._rows = rows
         self._point = compiled.problem.complete(point)
-        self._values = self._variable_values()
+        self._seconds = seconds
+        self._values = ComponentMap(zip(*solution(compiled, self._point, parts), strict=True))
 
     def get_number_of_solutions(self) -> int:
         return 1
@@ -99,40 +116,25 @@ class PointLoader(Loader):
         costs = self._sensitivities[1]
         return ComponentMap((v, costs.get(v, 0.0)) for v in vars_to_load or costs)
 
-    def _variable_values(self) -> Any:
-        compiled, structure = self._compiled, self._compiled.structure
-        point = self._point.tolist()
-        values = ComponentMap(
-            (compiled.variables[k], point[k] + 0.0) for k in compiled.user_columns
-        )
-        winners = {id(compiled.parts[k].source) for k in self._parts if structure.disjuncts}
-        for disjunct in structure.disjuncts:
-            if not disjunct.binary_indicator_var.fixed:
-                values.setdefault(disjunct.binary_indicator_var, int(id(disjunct) in winners))
-        if structure.booleans:
-            columns = dict(zip(map(id, compiled.variables), point, strict=True))
-            for boolean, binary in structure.booleans.values():
-                values[boolean] = bool(round(columns.get(id(binary), binary.value or 0)))
-        numbers = {id(v): value for v, value in values.items()} if structure.links else {}
-        for link in structure.links:
-            values[link.variable] -= number(replace_expressions(link.surplus, numbers))
-        return values
-
     @cached_property
     def _sensitivities(self) -> tuple[dict[Any, float], Any] | None:
         """Solve the winning piece once more for its duals, so that only those who ask pay."""
         compiled, rows = self._compiled, self._rows
         problem = compiled.problem.with_only(self._parts)
-        if rows is None or problem.is_integer:
+        # Of the subsolvers that take matrices, none has duals for a nonconvex problem.
+        general = problem.is_general and self._selection.takes_matrices
+        if rows is None or problem.is_integer or general:
             return None
         lazy = problem.lazy
         rows = np.union1d(rows, np.flatnonzero(lazy.excess(self._point) > -ACTIVE * lazy.magnitude))
-        oracle = self._selection.oracle(problem, Budget())
-        try:
-            while (answer := oracle.solve(0, rows, duals=True)).violated.size:
+        budget, start = Budget(max(self._seconds, _GRACE)), np.zeros(problem.width)
+        start[: problem.shared_width] = self._point[: problem.shared_width]
+        with budget.catching_ctrl_c(), closing(self._selection.oracle(problem, budget)) as oracle:
+            while (answer := oracle.solve(0, rows, duals=True, start=start)).violated.size:
                 rows = np.union1d(rows, answer.violated)
-        finally:
-            oracle.close()
+        if answer.status is Status.STOPPED:
+            reason = "Ctrl-C" if budget.interrupted else "time_limit"
+            logging.getLogger("pyomo.ulo").warning(f"There are no duals: {reason} came first.")
         if answer.status is not Status.SOLVED or answer.duals is None:
             return None
         values = np.zeros(len(problem.rows))
@@ -148,3 +150,30 @@ class PointLoader(Loader):
             duals[link.constraint] = link.dual * structure.sense
         costs = (answer.duals.columns * structure.sense + 0.0).tolist()
         return duals, ComponentMap((compiled.variables[k], costs[k]) for k in compiled.user_columns)
+
+
+def solution(
+    compiled: Compiled,
+    point: Floats,
+    parts: Indices,
+    members: Callable[[Any], Sequence[Any]] | None = None,
+) -> tuple[list[Any], list[Any]]:
+    """Return the user's variables, and their values at a point that has all columns."""
+    structure, columns = compiled.structure, compiled.user_columns
+    variables = list(map(compiled.variables.__getitem__, columns))
+    values = (point[columns] + 0.0).tolist()
+    if not (structure.disjuncts or structure.booleans or structure.links):
+        return variables, values
+    found = ComponentMap(zip(variables, values, strict=True))
+    winners = {id(compiled.parts[k].source) for k in parts.tolist() if structure.disjuncts}
+    for disjunct in structure.disjuncts:
+        if not disjunct.binary_indicator_var.fixed:
+            found.setdefault(disjunct.binary_indicator_var, int(id(disjunct) in winners))
+    by_id = dict(zip(map(id, compiled.variables), point.tolist(), strict=True))
+    for boolean, binary in structure.booleans.values():
+        found[boolean] = bool(round(by_id.get(id(binary), binary.value or 0)))
+    if structure.links:
+        at = Evaluator({id(variable): value for variable, value in found.items()}, members)
+        for link in structure.links:
+            found[link.variable] -= at(link.surplus)
+    return list(found), list(found.values())

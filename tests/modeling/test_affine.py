@@ -226,7 +226,8 @@ def test_a_dense_matrix_is_copied_into_the_model_and_into_the_problem(order, emp
 
 
 def test_sparse_stays_sparse():
-    matrix = sparse.random_array((50_000, 2000), density=0.001, format="csr", random_state=0)
+    random = np.random.default_rng(0)  # with a plain seed, SciPy would shuffle all 1e8 places
+    matrix = sparse.random_array((50_000, 2000), density=0.001, format="csr", random_state=random)
     assert peak_bytes(matrix) < 200 * matrix.nnz
 
 
