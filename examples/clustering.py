@@ -7,7 +7,7 @@ algorithm stops at a local optimum; here one of 4**600 groupings is proven best.
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_ulo import minimum
+from pyomo_ulo import chosen, minimum
 
 random = np.random.default_rng(1)
 towns = np.array([[12, 14], [30, 11], [21, 29], [44, 27], [38, 42], [9, 40]])
@@ -19,20 +19,22 @@ customers = np.vstack(
 model = m = pyo.ConcreteModel()
 m.depots = pyo.RangeSet(0, 3)
 m.east, m.north = pyo.Var(m.depots), pyo.Var(m.depots)
-m.objective = pyo.Objective(
-    expr=sum(
-        minimum({d: (m.east[d] - x) ** 2 + (m.north[d] - y) ** 2 for d in m.depots})
-        for x, y in customers.tolist()
-    )
-)
 
 
-def draw(results, path):
-    """The winning piece names each customer's depot."""
+@m.Expression(range(len(customers)))
+def distance(m, k):
+    x, y = customers[k].tolist()
+    return minimum({d: (m.east[d] - x) ** 2 + (m.north[d] - y) ** 2 for d in m.depots})
+
+
+m.objective = pyo.Objective(expr=sum(m.distance.values()))
+
+
+def draw(path):
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(figsize=(6, 5.4), layout="constrained")
-    served_by = np.array(results.ulo.piece)
+    served_by = np.array(list(chosen(m.distance).values()))
     for d in m.depots:
         mine = customers[served_by == d]
         axes.scatter(*mine.T, s=10, alpha=0.7, label=f"{len(mine)} customers")
@@ -46,5 +48,6 @@ def draw(results, path):
 
 
 if __name__ == "__main__":
-    draw(pyo.SolverFactory("ulo").solve(m, tee=True), "clustering.png")
+    pyo.SolverFactory("ulo").solve(m, tee=True)
+    draw("clustering.png")
     print("Wrote clustering.png.")

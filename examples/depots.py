@@ -4,7 +4,7 @@ import itertools
 
 import pyomo.environ as pyo
 
-from pyomo_ulo import minimum
+from pyomo_ulo import chosen, minimum
 
 shops = [(2, 14), (4, 18), (7, 15), (15, 17), (18, 13), (17, 19), (16, 3), (19, 6), (12, 5)]
 harbour, reach, spacing = (0, 0), 6, 9
@@ -28,5 +28,6 @@ m.objective = pyo.Objective(expr=sum(blocks(s, harbour) for s in site))
 
 if __name__ == "__main__":
     pyo.SolverFactory("ulo").solve(m, tee=True)
-    for depot in site:
-        print("A depot at ({:g}, {:g})".format(*(x.value for x in depot)))
+    for d in depots:
+        near = [shop for shop, depot in chosen(m.served).items() if depot == d]
+        print("A depot at ({:g}, {:g}) serves".format(*(x.value for x in site[d])), near)

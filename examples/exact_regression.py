@@ -4,7 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.gdp import Disjunct, Disjunction
 
-from pyomo_ulo import norm
+from pyomo_ulo import chosen, norm
 
 random = np.random.default_rng(0)
 truth, data = random.normal(size=4), random.normal(size=(150, 4))
@@ -25,5 +25,5 @@ m.fit = pyo.Constraint(
 m.objective = pyo.Objective(expr=m.eta)
 
 if __name__ == "__main__":
-    results = pyo.SolverFactory("ulo").solve(m, tee=True)
-    print("Chosen:", m.near[results.ulo.piece].indicator_var.name)
+    pyo.SolverFactory("ulo").solve(m, tee=True)
+    print("The fit lies near the earlier fit", chosen(m.somewhere))

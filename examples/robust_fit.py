@@ -7,7 +7,7 @@ do with least squares. The coefficients need no bounds and no starting values.
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_ulo import minimum
+from pyomo_ulo import chosen, minimum
 
 random = np.random.default_rng(0)
 pressure = random.uniform(0, 10, 2000)
@@ -20,20 +20,22 @@ cap = 0.25**2
 
 model = m = pyo.ConcreteModel()
 m.c = pyo.Var(range(3))
-m.objective = pyo.Objective(
-    expr=sum(
-        minimum({"fit": (m.c[0] + m.c[1] * p + m.c[2] * p**2 - v) ** 2, "outlier": cap})
-        for p, v in zip(pressure.tolist(), voltage.tolist(), strict=True)
-    )
-)
 
 
-def draw(results, path):
-    """The winning piece says which readings are outliers."""
+@m.Expression(range(2000))
+def loss(m, k):
+    p, v = float(pressure[k]), float(voltage[k])
+    return minimum({"fit": (m.c[0] + m.c[1] * p + m.c[2] * p**2 - v) ** 2, "outlier": cap})
+
+
+m.objective = pyo.Objective(expr=sum(m.loss.values()))
+
+
+def draw(path):
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(figsize=(7, 4.6), layout="constrained")
-    fits = np.array(results.ulo.piece) == "fit"
+    fits = np.array(list(chosen(m.loss).values())) == "fit"
     axes.scatter(pressure[~fits], voltage[~fits], s=5, c="0.7", label=f"{sum(~fits)} outliers")
     axes.scatter(pressure[fits], voltage[fits], s=5, c="C0", label=f"{sum(fits)} readings that fit")
     grid = np.linspace(0, 10, 100)
@@ -48,6 +50,7 @@ def draw(results, path):
 
 
 if __name__ == "__main__":
-    draw(pyo.SolverFactory("ulo").solve(m, tee=True), "robust_fit.png")
+    pyo.SolverFactory("ulo").solve(m, tee=True)
+    draw("robust_fit.png")
     print("voltage = {:.3f} {:+.3f} p {:+.4f} p²".format(*(c.value for c in m.c.values())))
     print("Wrote robust_fit.png.")

@@ -4,7 +4,7 @@ import random
 
 import pyomo.environ as pyo
 
-from pyomo_ulo import minimum
+from pyomo_ulo import chosen, minimum
 
 random.seed(1)
 goods, suppliers, scenarios = range(10), range(100), range(2000)
@@ -20,5 +20,5 @@ m.demand = pyo.Constraint(
 m.objective = pyo.Objective(expr=minimum(m.cost))
 
 if __name__ == "__main__":
-    results = pyo.SolverFactory("ulo").solve(m, tee=True)
-    print(f"Supplier {results.ulo.piece} is cheapest, at {pyo.value(m.objective):.2f}.")
+    pyo.SolverFactory("ulo").solve(m, tee=True)
+    print(f"Supplier {chosen(m.objective)} is cheapest, at {pyo.value(m.objective):.2f}.")

@@ -4,7 +4,7 @@ import random
 
 import pyomo.environ as pyo
 
-from pyomo_ulo import minimum
+from pyomo_ulo import chosen, minimum
 
 random.seed(2)
 goods, suppliers = range(12), ["Alder", "Birch", "Cedar", "Elm", "Fir", "Hazel"]
@@ -25,6 +25,6 @@ m.bill = pyo.Expression(
 m.objective = pyo.Objective(expr=sum(m.bill.values()))
 
 if __name__ == "__main__":
-    results = pyo.SolverFactory("ulo").solve(m, tee=True)
-    for supplier, tariff in zip(suppliers, results.ulo.piece, strict=True):
+    pyo.SolverFactory("ulo").solve(m, tee=True)
+    for supplier, tariff in chosen(m.bill).items():
         print(f"{supplier:<6}{pyo.value(m.bill[supplier]):9.2f}  {tariff}")

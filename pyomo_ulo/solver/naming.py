@@ -55,7 +55,8 @@ def runs(members: Sequence[Any]) -> list[list[Any]]:
         indices = list(map(_coordinates, family))
         axes = range(len(indices[0])) if len(set(map(len, indices))) == 1 else ()
         groupings = (_runs_along(axis, family, indices) for axis in axes)
-        found += min([[[member] for member in family], *groupings], key=len)
+        fewest = min([[[member] for member in family], *groupings], key=len)
+        found.extend(fewest)
     return found
 
 

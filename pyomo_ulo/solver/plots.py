@@ -90,7 +90,7 @@ def _plot_choices(details: Any, ax: Any) -> Any:
     counts: Counter[Any] = Counter()
     series = {}
     for component, held in details.choices.items():
-        labels = []
+        labels: list[Any] = []
         for index, each in held.items() if isinstance(held, dict) else [(None, held)]:
             name = component if index is None else f"{component}[{str(index).strip('()')}]"
             several = isinstance(each, list)
