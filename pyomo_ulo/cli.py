@@ -29,6 +29,10 @@ SUITES = {
     "reading": ("short_rows.run", "reading many short constraints, however they are written"),
     "applications": ("applications.contest.run", "everyday models beside hand-written ones"),
     "boxes": ("sums_of_minima.run", "sums of many minima; --data for Ruspini and Iris"),
+    "generated": (
+        "generated_constraints.run",
+        "tours and outages, with constraints from a function",
+    ),
     "questions": ("questions.run", "rankings and cutoffs against one solve"),
     "parallel": ("runners.of_workers", "one and two threads, and Dask workers"),
     "protocol": ("runners.of_protocol", "the paper's curves of bounds against time"),

@@ -38,6 +38,7 @@ def commands():
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_blocks(page, tmp_path):
     script = "\n".join(blocks(page, "python"))
+    assert "pyomo_ulo" in script  # the forked process has it imported, and a reader's has not
     (tmp_path / "page.py").write_text(script, encoding="utf-8")
     done = forked.python("page.py", cwd=tmp_path)
     assert done.returncode == 0, done.stderr

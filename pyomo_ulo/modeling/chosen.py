@@ -13,6 +13,7 @@ from pyomo.gdp import Disjunction
 
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.reading.batches import Batch
+from pyomo_ulo.reading.disjunctions import disjunct_labels
 from pyomo_ulo.reading.numbers import number
 
 _TAKES = (
@@ -109,14 +110,9 @@ def _member_values(node: Any) -> Floats:
 
 def _true_disjunct(disjunction: Any) -> Hashable:
     """None if no disjunct holds, as inside a disjunct that was not chosen."""
-    disjuncts = list(disjunction.disjuncts)
-    states = [disjunct.indicator_var.value for disjunct in disjuncts]
+    states = [disjunct.indicator_var.value for disjunct in disjunction.disjuncts]
     if True in states:
-        disjunct = disjuncts[states.index(True)]
-        component = disjunct.parent_component()
-        if component.is_indexed() and all(d.parent_component() is component for d in disjuncts):
-            return disjunct.index()
-        return disjunct.name
+        return disjunct_labels(disjunction)[states.index(True)]
     if None in states and disjunction.active:
         raise ValueError(
             f"The indicators of '{disjunction.name}' have no values. Call chosen() after a solve "

@@ -45,7 +45,7 @@ def explain(job: Job, working_rows: Indices) -> Conflict:
 
 
 class _Explainer:
-    """Members are numbered: first the sources of the rows, and then the columns."""
+    """Seeks one conflict. Members are numbered: first the rows' sources, and then the columns."""
 
     def __init__(self, job: Job, *, of_disjunctions: bool) -> None:
         self._job = job
@@ -88,7 +88,7 @@ class _Explainer:
         self._premises = np.array([pair for pair in pairs if pair[1] >= 0], np.int64).reshape(-1, 2)
 
     def run(self, working_rows: Indices) -> Conflict:
-        with suppress(Exhausted, KeyboardInterrupt):
+        with suppress(Exhausted, KeyboardInterrupt, SubsolverRefusal):
             self._find(working_rows)
         if self._filter is None:
             return Conflict()
@@ -179,17 +179,17 @@ class _Explainer:
             return Trial(True, np.zeros(0))
         whole = self._job
         whole.budget.check()
-        # It is built anew, as the user's options and warm start belong to the user's problem.
-        job = Job(
-            compiled=replace(whole.compiled, problem=part.problem),
-            selection=self._selection(part, part.problem),
-            config=ULOConfig(),
-            settings=Settings(seed=whole.settings.seed),
-            budget=whole.budget.part(self._seconds),
-            threads=whole.threads,
-            observer=lambda run: run.point is not None,  # any feasible point settles it
-        )
         try:
+            # It is built anew, as the user's options and warm start belong to the user's problem.
+            job = Job(
+                compiled=replace(whole.compiled, problem=part.problem),
+                selection=self._selection(part, part.problem),
+                config=ULOConfig(),
+                settings=Settings(seed=whole.settings.seed),
+                budget=whole.budget.part(self._seconds),
+                threads=whole.threads,
+                observer=lambda run: run.point is not None,  # any feasible point settles it
+            )
             result = ROUTES[choose_route(job)].run(job)
         except (Exhausted, StructureError, SubsolverRefusal):
             return Trial(None)
@@ -231,5 +231,9 @@ class _Explainer:
             start = np.full(len(self._system.columns), np.nan)
             start[: len(selection.start)] = selection.start
             selection = replace(selection, start=start[part.columns])
-        # The user's subsolver options would mean nothing to another subsolver.
-        return selection if selection.options else selection.for_problem(problem) or selection
+        # Without the objective a model can be nonconvex, as ``loss == x**2`` is, and so be beyond
+        # the subsolver of the solve.
+        others = replace(selection, automatic=True, addressee=selection.addressee or selection.name)
+        if (found := selection.for_problem(problem) or others.for_problem(problem)) is None:
+            raise SubsolverRefusal("No subsolver takes these constraints by themselves.")
+        return found

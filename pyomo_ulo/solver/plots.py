@@ -46,7 +46,7 @@ def plot_pieces(results: Any, ax: Any = None) -> Any:
     no pieces knows only the best one, so the picture then shows how that makes each choice.
     """
     details, ax = results.ulo, new_axes() if ax is None else ax
-    if details.method != "pieces":
+    if details.method != "pieces" or (details.choices and len(details.piece_bounds) == 1):
         return _plot_choices(details, ax)
     bounds = {k: bound for k, bound in details.piece_bounds.items() if math.isfinite(bound)}
     values = {k: bounds[k] for k in details.visited if k in bounds}

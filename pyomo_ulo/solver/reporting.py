@@ -23,7 +23,7 @@ from pyomo_ulo.solver.display import as_text
 from pyomo_ulo.solver.explanation import explain
 from pyomo_ulo.solver.log import Log
 from pyomo_ulo.solver.naming import named_labels, runs
-from pyomo_ulo.solver.results import Details, Progress, RankedPiece, Ranking, choice_rows
+from pyomo_ulo.solver.results import Conflict, Details, Progress, RankedPiece, Ranking, choice_rows
 from pyomo_ulo.solver.solution import Loader, PointLoader
 
 _MESSAGES = {
@@ -113,6 +113,7 @@ class Reporter:
             sense=self._sense,
             method=method,
             cutoff=self._config.cutoff,
+            generated=result.generated,
         )
         if result.by_piece:
             details.piece_bounds, details.visited = self._by_label(run)
@@ -137,7 +138,7 @@ class Reporter:
         if termination is Termination.INFEASIBLE:
             if self._config.conflict:
                 details.conflict = explain(job, result.working_rows)
-            details.message += " " + self._of_conflict(details)
+            details.message += " " + self._of_conflict(details.conflict)
         report = Report(termination, details, loader, *self._bounds(run), compiled)
         if self._config.best != 1 and details.ranking:
             report.findings = f"Ranking:\n{details.ranking}"
@@ -219,12 +220,10 @@ class Reporter:
             return f" All pieces that {which} are ranked: {count}."
         return f" The ranking is unfinished; its entries proven so far: {proven} of {count}."
 
-    def _of_conflict(self, details: Details) -> str:
+    def _of_conflict(self, conflict: Conflict) -> str:
         if not self._config.conflict:
             return "Pass conflict=True to learn which of them clash."
-        if not (conflict := details.conflict):
-            if details.generated:
-                return "No conflict was proven without the constraints that 'separate' gave."
+        if not conflict:
             return "No conflict was proven, for lack of time or of accuracy."
         named = runs(conflict)[:_NAMED]
         names = ", ".join(
@@ -240,19 +239,11 @@ class Reporter:
 
 def _named_choices(compiled: Compiled, parts: Indices) -> dict[str, Any]:
     """Return the entries of a piece's label by the nearest component around each choice."""
-    owner = {
-        id(option): choice
-        for part in compiled.structure.parts()
-        for choice in part.choices
-        for option in choice.options
-    }
-    choices = [owner[id(compiled.parts[part])] for part in parts.tolist()]
-    labels = [compiled.part_labels[part] for part in parts.tolist()]
-    nodes = [getattr(choice, "node", None) for choice in choices]
-    sources = {id(c.source): c.source for c, n in zip(choices, nodes, strict=True) if n is not None}
+    entries = compiled.labelled(parts)
+    sources = {id(choice.source): choice.source for choice, _ in entries if choice.node is not None}
     around = {id(n): holder for each in sources.values() for n, holder in outermost_choices(each)}
-    holders = [around.get(id(n), c.source) for c, n in zip(choices, nodes, strict=True)]
-    return named_labels(holders, labels)
+    holders = [around.get(id(choice.node), choice.source) for choice, _ in entries]
+    return named_labels(holders, [label for _, label in entries])
 
 
 def _has_constant_objective(compiled: Compiled) -> bool:

@@ -5,10 +5,9 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo.gdp import Disjunct, Disjunction
-from support import solve, status
+from support import solve
 
-from pyomo_ulo import affine, maximum, minimum
-from pyomo_ulo.modeling.chosen import chosen
+from pyomo_ulo import affine, chosen, maximum, minimum
 
 
 @pytest.fixture
@@ -33,11 +32,14 @@ def test_outliers_by_name_despite_a_zero_weight_and_a_fixed_variable(m, method):
         return data.w[s] * minimum({"fit": abs(error), "outlier": 0.5})
 
     m.objective = pyo.Objective(expr=sum(m.loss.values()))
-    assert status(solve(m, method=method)) == "optimal"
+    details = solve(m, method=method).ulo
+    assert details.history[-1].gap < 1e-5
     errors = (m.x.value + m.y.value * data.t - data.v).abs()
     errors["S002"] = 0.1
     assert chosen(m.loss) == {s: "fit" if e < 0.5 else "outlier" for s, e in errors.items()}
     assert [s for s, label in chosen(m.loss).items() if label == "outlier"] == ["S001", "S005"]
+    assert "S002" not in details.choices["loss"]
+    assert details.choices["loss"].items() <= chosen(m.loss).items()
 
 
 def test_it_reads_the_current_values_wherever_the_choice_stands(m):

@@ -403,3 +403,22 @@ def test_a_long_horizon_is_narrowed_by_one_certificate(monkeypatch):
     hours = [member.index() for member in conflict if member.ctype is pyo.Constraint]
     assert f"balance[{hours[0]}] to balance[{hours[-1]}]" in str(conflict)
     assert len(str(conflict).splitlines()) == 4
+
+
+def test_generated_constraints_are_named(m):
+    def too_low(model):
+        if model.x.value < 5 - 1e-6:
+            yield model.x >= 5
+
+    details = solve(m, conflict=True, separate=too_low).ulo
+    assert str(details.conflict).split()[:4] == ["generated_1", "5", "<=", "x"]
+    assert details.conflict[1] is m.x and details.generated > 0
+
+
+@pytest.mark.parametrize("subsolver", ["auto", "highs"])
+def test_an_equation_that_only_the_objective_makes_convex(m, subsolver):
+    m.loss = pyo.Var()
+    m.defined = pyo.Constraint(expr=m.loss == (m.x - 1) ** 2)
+    m.objective.expr = m.loss
+    m.far = pyo.Constraint(expr=m.x >= 5)
+    assert names(m, subsolver=subsolver) == {"far", "x"}

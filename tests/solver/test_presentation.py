@@ -97,3 +97,14 @@ def test_a_few_pieces_are_named_in_the_picture():
     m.x = pyo.Var(bounds=(1, 2))
     m.objective = pyo.Objective(expr=minimum({"dear": 3 * m.x, "cheap": m.x, "fair": 2 * m.x}))
     assert texts(plot_pieces(solve(m, best=3)).get_xticklabels()) == ["cheap", "fair", "dear"]
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_a_nan_is_blamed_on_its_member(named):
+    m, data = pyo.ConcreteModel(), {"S004": 1.0, "S005": float("nan")}
+    m.x = pyo.Var(bounds=(0, 1))
+    m.loss = pyo.Expression(list(data), rule=lambda m, s: minimum(abs(m.x - data[s]), 1))
+    terms = sum(m.loss.values()) if named else minimum({s: m.x - v for s, v in data.items()})
+    m.obj = pyo.Objective(expr=terms)
+    with pytest.raises(ValueError, match=r"'loss\[S005\]'" if named else "Member 'S005' in 'obj'"):
+        solve(m)
