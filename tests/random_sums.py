@@ -23,7 +23,8 @@ MOST_PIECES = 48
 
 
 class RandomSum:
-    def __init__(self, seed):
+    def __init__(self, seed, most_pieces=MOST_PIECES):
+        self.most_pieces = most_pieces
         self.rng = rng = np.random.default_rng(seed)
         self.whole = rng.random() < 0.25  # whole numbers make ties and flat minima
         self.mirrored = rng.random() < 0.2
@@ -90,7 +91,7 @@ class RandomSum:
             lambda: (minimum(self.convex(x) - abs(self.affine(x)), self.convex(x)), 3),
         ]
         kinds = [kinds[k] for k in rng.choice(len(kinds), rng.integers(1, 4))]
-        while pieces * 2 <= MOST_PIECES:
+        while pieces * 2 <= self.most_pieces:
             term, options = rng.choice(kinds)()
             total, pieces = total + float(rng.choice([1, 1, 0.1, 7])) * term, pieces * options
         return total

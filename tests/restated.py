@@ -14,6 +14,8 @@ from pyomo_ulo import maximum, minimum, norm
 
 #: In the units in which a model was drawn.
 VALUE_TOLERANCE, ROW_TOLERANCE = 5e-6, 2e-5
+#: The share of the models whose variables are in other units; likewise rows, and costs.
+RESTATED = 0.7
 
 
 class Writer:
@@ -21,7 +23,7 @@ class Writer:
 
     def __init__(self, rng, lower, upper, integer=False):
         self.rng, self.model = rng, pyo.ConcreteModel()
-        width, (columns, self.rows, costs) = len(lower), rng.random(3) < 0.7
+        width, (columns, self.rows, costs) = len(lower), rng.random(3) < RESTATED
         integer = np.broadcast_to(integer, width)
         powers = rng.uniform(-2, 6, width) if rng.random() < 0.7 else rng.uniform(-5, 6)
         units = np.where(integer, 1, 10.0 ** (powers * columns))

@@ -12,6 +12,7 @@ from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions
 from pyomo_ulo.problem.choices import ChoiceTree
 from pyomo_ulo.problem.matrices import rescaled
+from pyomo_ulo.problem.presolve.intervals import tape_range
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.problem.rows import Rows, Units
 
@@ -130,9 +131,19 @@ def plain_problem(
 
 
 def convex_relaxation(problem: Problem) -> Problem | None:
-    """Drop integrality and the rows that are not known to be convex; None if that is not enough."""
-    if problem.parts.tapes or problem.own.functions.tapes:
+    """Drop integrality, and put its range over the columns' bounds in place of each function that
+    is not known to be convex. Return None if that leaves a part of the objective no bound."""
+    parts, rows, constants = problem.parts, problem.rows, problem.constants.copy()
+    for k, tape in parts.tapes.items():
+        constants[k] += tape_range(tape, problem.lower, problem.upper)[0]
+    if not np.isfinite(constants).all():
         return None
-    return replace(
-        problem, integer=np.zeros_like(problem.integer), rows=without_tapes(problem.rows)
-    )
+    if rows.functions.tapes:
+        lower, upper = rows.lower.copy(), rows.upper.copy()
+        for k, tape in rows.functions.tapes.items():
+            low, high = tape_range(tape, problem.lower, problem.upper)
+            lower[k], upper[k] = lower[k] - high, upper[k] - low
+        rows = Rows(replace(rows.functions, tapes={}), lower, upper, rows.units)
+    integer = np.zeros_like(problem.integer)
+    parts = replace(parts, tapes={}) if parts.tapes else parts
+    return replace(problem, integer=integer, parts=parts, constants=constants, rows=rows)

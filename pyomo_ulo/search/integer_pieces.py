@@ -1,4 +1,4 @@
-"""The default search where pieces have integer variables, so that any one solve can be long.
+"""The default search where pieces have integers or are nonconvex, so that one solve can be long.
 
 Every piece first gets a bound from its relaxation, and then a short solve. Only the pieces that
 are still open after that get a long one.
@@ -25,6 +25,8 @@ from pyomo_ulo.threads import Threads
 
 #: The nodes of a short solve.
 _SHORT = 100
+#: Each turn of a nonconvex piece has so many times the nodes of its last.
+_GROWTH = 20
 #: Rows are left out only if there are more than this many, plus the next for each column.
 _FEW_ROWS, _FEW_ROWS_A_COLUMN = 200, 3
 #: If this share of the rows is near a relaxed minimiser or has been added, all are taken.
@@ -73,6 +75,8 @@ class NearRows:
 
 
 class IntegerSearch:
+    """Searches the pieces with a subsolver that branches."""
+
     def __init__(
         self,
         problem: Problem,
@@ -91,23 +95,30 @@ class IntegerSearch:
         if memory is not None and memory.point is not None:
             self._start = np.pad(memory.point, (0, problem.width - len(memory.point)))
         self._rows = NearRows(problem)
+        self._is_general = problem.is_general
 
     def __call__(self, run: Run[Any]) -> None:
         several = len(run.bounds) > 1
         first = run.settings.start_piece
-        if several or not self._rows.held.all():
+        # A global solver that is cut short may have no bound that counts.
+        if several or self._is_general or not self._rows.held.all():
             best = self._relax(run)
             first = best if first is None else first
         if several:
             self._try_all(run, first)
+        nodes: int | None = _SHORT
         while (waiting := run.open_pieces()).size:
             order = run.bounds if run.values is None else run.values
-            self._settle(run, int(waiting[np.argmin(order[waiting])]), short=False)
+            waiting = waiting[np.argsort(order[waiting], kind="stable")]
+            # Branching on a nonconvex function need never end, so such pieces take turns.
+            nodes = nodes * _GROWTH if nodes and self._is_general and len(waiting) > 1 else None
+            for piece in waiting[: None if nodes else 1].tolist():
+                self._settle(run, piece, nodes)
 
     def _try_all(self, run: Run[Any], first: int | None) -> None:
         """Give each piece that could win a short solve, the lowest bound first."""
         first, work = int(np.argmin(run.bounds)) if first is None else first, run.work
-        self._settle(run, first, short=True)
+        self._settle(run, first, _SHORT)
         work, is_easy = run.work - work, not run.is_open(first)
         if len(run.open_pieces()) > (not is_easy):
             self._relax(run, best=math.inf, cutoff=run.cutoff)
@@ -120,7 +131,7 @@ class IntegerSearch:
             team.settle(run, waiting, rows, work)
             self._rows.held[rows.rows] = True
         for piece in waiting.tolist():
-            self._settle(run, piece, short=True)
+            self._settle(run, piece, _SHORT)
 
     def _relax(self, run: Run[Any], **settings: float) -> int | None:
         """Bound the pieces by their relaxations, and return the best of those."""
@@ -145,20 +156,18 @@ class IntegerSearch:
             self._rows.add_near(inner.point)
         return inner.piece
 
-    def _settle(self, run: Run[Any], piece: int, *, short: bool) -> None:
-        """Solve a piece. While rows are missing, short solves find out which of them it needs."""
+    def _settle(self, run: Run[Any], piece: int, nodes: int | None) -> None:
+        """Solve a piece, with at most so many nodes. While rows are missing, short solves find
+        out which of them it needs."""
         if not run.is_open(piece):
             return
         run.begin_iteration()
         near, rounds, probing = self._rows, 0, True
         while run.is_open(piece):
-            limited = short or (probing and not near.held.all())
+            limit = nodes or (_SHORT if probing and not near.held.all() else None)
             run.working_rows = near.rows
-            start, nodes = (
-                self._start if run.point is None else run.point,
-                _SHORT if limited else None,
-            )
-            answer = long_solve(run, piece, run.working_rows, start=start, node_limit=nodes)
+            start = self._start if run.point is None else run.point
+            answer = long_solve(run, piece, run.working_rows, start=start, node_limit=limit)
             run.checkpoint()
             if answer.violated.size or answer.status is Status.UNBOUNDED:
                 rounds += 1
@@ -167,9 +176,9 @@ class IntegerSearch:
                 else:
                     near.held[answer.violated[:1]] = True
                     near.add_near(answer.point)
-            elif short:
+            elif nodes:
                 return
-            elif limited:
+            elif limit:
                 probing = False
             elif run.is_open(piece):  # a cutoff that the subsolver met only to its tolerance
                 run.settled[piece] = True
