@@ -189,9 +189,11 @@ def cents(seed):
     for constraint in subject.each(pyo.Constraint):
         if constraint.parent_component() is not m.tight and constraint.body is not None:
             lower, body, upper = constraint.lb, constraint.body, constraint.ub
+            if not hasattr(body, "polynomial_degree"):
+                continue
             if body.polynomial_degree() in (0, 1):
                 body = body + rng.choice([lambda: 0, booked, lambda: m.left[0]])()
-            equation = lower == upper and rng.random() < 0.7
+            equation = lower == upper  # Pyomo refuses a range whose ends cross
             constraint.set_value(
                 body == rounded(upper) if equation else (rounded(lower), body, rounded(upper))
             )

@@ -38,6 +38,7 @@ _FAINT_COST = 1e-6
 _ROUGH_GAP, ROUGH_NODES = (1e-7, 0.0), 200
 _NO_PROOF = "it found no finite bound, and no ray or curve proves that there is none"
 EXTREME = "the minimum may lie beyond its infinity or next to a pole, where its bound is no proof"
+_NARROW = "it called a subproblem infeasible that has a point within the tolerance"
 _TOO_COARSE = "its tolerances are too coarse for the size of the solution"
 
 
@@ -73,13 +74,15 @@ class NonconvexSolver:
             if is_open:
                 return first
             scaling = Scaling.of(core)
-            if self._hint is not None:
+            if first.message == _NARROW:
+                scaling, request = Scaling.of(core.widened()), _widened(request)
+            elif self._hint is not None:
                 scaling = Scaling.around(core, request.piece, self._hint)
         self.first.close()
         if first.point is not None:
             attained = min(attained, request.piece(first.point))
         # Presolve is a suspect, unless the first attempt was merely too coarse.
-        careful = first.message != _TOO_COARSE and not scaling.is_plain
+        careful = first.message not in (_TOO_COARSE, _NARROW) and not scaling.is_plain
         with closing(Attempt(self._engine, scaling, self._budget, careful=careful)) as attempt:
             second = self._judge(attempt, request, attained, sought=tentative, last=True)
         second.work += first.work
@@ -101,7 +104,16 @@ class NonconvexSolver:
         """``sought`` says that no proof of unboundedness could be found before."""
         claim = attempt.solve(request)
         if claim.status is Status.INFEASIBLE:
-            probe = self._probe(attempt, request)
+            if self._core.relaxed_kind in ("LP", "QP") or last:
+                probe = self._probe(attempt, request)
+            else:
+                # A solver resolves curved rows too finely for a point that it found itself.
+                attempt.close()
+                wide = Attempt(self._engine, Scaling.of(self._core.widened()), self._budget)
+                with closing(wide):
+                    probe = self._probe(wide, _widened(request))
+                if probe.status is Status.SOLVED:
+                    return Answer(Status.FAILED, message=_NARROW)
             if probe.status is Status.SOLVED or (self._proves and attained < math.inf):
                 return Answer(Status.FAILED, message="it called a feasible subproblem infeasible")
             return replace(probe, work=claim.work)
@@ -263,6 +275,10 @@ class NonconvexSolver:
             return Answer(Status.FAILED, work=claim.work, message=_NO_PROOF), None
         answer = self._checked(request, replace(claim, bound=min(claim.bound, request.cutoff)))
         return answer, None if answer.status is Status.FAILED else claim.point
+
+
+def _widened(request: Request) -> Request:
+    return replace(request, piece=request.piece.widened())
 
 
 def needing_point(answer: Answer) -> Answer:

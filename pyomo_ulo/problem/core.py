@@ -12,7 +12,7 @@ from pyomo_ulo.problem.problem import Piece, Problem
 from pyomo_ulo.problem.rows import Rows
 
 
-class _Taker:
+class _RowCache:
     """Keeps the rows that it took last, as one piece after another is checked on the same."""
 
     def __init__(self, rows: Rows) -> None:
@@ -39,17 +39,20 @@ class Core:
     relaxed_kind: str
     has_squares: bool
     is_polynomial: bool
+    #: How many pieces one subsolver may be given in turn.
+    piece_count: int = 1
 
     @classmethod
     def of(cls, problem: Problem) -> Core:
         return cls(
             problem.bounds,
             problem.basic,
-            _Taker(problem.lazy),
+            _RowCache(problem.lazy),
             problem.lazy_count,
             problem.kind.removeprefix("MI"),
             problem.has_squares,
             problem.is_polynomial,
+            problem.piece_count,
         )
 
     @property
@@ -77,6 +80,11 @@ class Core:
 
     def within(self, lower: Floats, upper: Floats) -> Core:
         return replace(self, bounds=(lower, upper, self.bounds[2]))
+
+    def widened(self) -> Core:
+        return replace(
+            self, basic=self.basic.widened(), lazy_rows=lambda rows: self.lazy_rows(rows).widened()
+        )
 
     def blocks(self, piece: Piece, rows: Indices) -> list[Rows]:
         """Return a subproblem's lazy rows, basic rows and, if it has any, own rows."""

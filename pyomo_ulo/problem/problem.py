@@ -70,6 +70,9 @@ class Piece:
             gradient = gradient + 2 * ((self.factor @ point + self.offset) @ self.factor)
         return gradient
 
+    def widened(self) -> Piece:
+        return self if self.rows is None else replace(self, rows=self.rows.widened())
+
     def without_objective(self) -> Piece:
         zero = np.zeros_like(self.cost)
         return Piece(None, zero, 0.0, None, np.zeros(0), [], self.rows, self.row_indices)

@@ -15,6 +15,8 @@ from pyomo_ulo.problem.rows import FEASIBILITY, LARGE_TERMS, PLAIN, Rows, extrem
 
 #: What a solver leaves in a variable that should be 0.
 _SOLVERS_ZERO = 1e-10
+#: By so much any two bounds may cross.
+_CROSSING = 1e-8
 #: A difference of nearly equal numbers has at most so many significant bits.
 _FEW_BITS = 10
 #: A bound is a residue if it is this share of its row's largest term: whatever its digits, and
@@ -42,7 +44,7 @@ def uncrossed(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         return lower, upper
     low, high = lower[crossed], upper[crossed]
     size = np.maximum(np.abs(low), np.abs(high))
-    near = is_residue(low - high) | (low - high <= doubt(size))
+    near = is_residue(low - high) | (low - high <= np.maximum(_CROSSING, doubt(size)))
     lower, upper = lower.copy(), upper.copy()
     lower[crossed[near]] = upper[crossed[near]] = np.where(is_residue(low), high, low)[near]
     return lower, upper

@@ -32,6 +32,8 @@ PLAIN = 1e-6
 #: A linear row gets no more than moving a variable by that much would mend, plus this share of its
 #: terms. Large values, such as dates, can differ by little.
 LARGE_TERMS = 1e-11
+#: The share of its tolerance by which a row is widened.
+WIDENING = 0.5
 #: Of the size of all terms: what adding them up can lose.
 _ROUNDING = 1e-14
 #: A row's unit is its largest term, but at most this many times its least,
@@ -133,6 +135,16 @@ class Rows:
         with np.errstate(invalid="ignore", over="ignore"):
             allowed = self.take(suspects).leeway(point) + self.gauge.tolerance[suspects]
         return suspects[~(excess[suspects] <= allowed) | np.isinf(excess[suspects])]
+
+    def widened(self) -> Rows:
+        """Return a relaxation whose points meet these rows to their tolerance, with room to spare.
+
+        Only if that is infeasible may these rows be called so.
+        """
+        margin = WIDENING * self.gauge.tolerance
+        rows = replace(self, lower=self.lower - margin, upper=self.upper + margin)
+        rows.gauge = replace(self.gauge, tolerance=self.gauge.tolerance - margin)
+        return rows
 
     def hopeless(self) -> Indices:
         """Return the rows whose bounds cross, and those that are constants outside them."""
