@@ -17,7 +17,8 @@ import pyomo.environ as pyo
 from support import close_to, solve, status, worst_violation
 
 from pyomo_ulo import StructureError, maximum, minimum, norm
-from pyomo_ulo.routes.boxes import bounding, branching, embedding, preparation
+from pyomo_ulo.problem.presolve import reduced_space
+from pyomo_ulo.routes.boxes import bounding, branching, preparation
 
 MOST_PIECES = 48
 
@@ -143,8 +144,8 @@ def blinded(level):
         stack.enter_context(mock.patch.object(preparation, "CHEAP_SECONDS", 0))
     if level >= 2:
         stack.enter_context(mock.patch.object(branching, "_EXACT_SHARE", 0.05))
-        stack.enter_context(mock.patch.object(bounding, "_SMALL_LANDSCAPE", 0))
-        stack.enter_context(mock.patch.object(embedding, "_FEW_COLUMNS", 0))
+        stack.enter_context(mock.patch.object(bounding, "_SMALL_FUNCTION", 0))
+        stack.enter_context(mock.patch.object(reduced_space, "_FEW_COLUMNS", 0))
     return stack
 
 

@@ -12,16 +12,16 @@ import numpy as np
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.budget import Exhausted
-from pyomo_ulo.routes.boxes.best_point import BestPoint
-from pyomo_ulo.routes.boxes.bounding import Cluster, Examined, bound_at, halve
-from pyomo_ulo.routes.boxes.coordinates import Chart
-from pyomo_ulo.routes.boxes.descent import descend
+from pyomo_ulo.routes.boxes.bounding import Children, OpenBoxes, bound_at, halve
+from pyomo_ulo.routes.boxes.box_queue import BATCH_WORK, BoxQueue
+from pyomo_ulo.routes.boxes.coordinates import Coordinates
 from pyomo_ulo.routes.boxes.forecast import Forecast
-from pyomo_ulo.routes.boxes.frontier import BATCH_WORK, Frontier
-from pyomo_ulo.routes.boxes.landscape import Gate
-from pyomo_ulo.routes.boxes.paraboloids import Boxes
+from pyomo_ulo.routes.boxes.incumbent import Incumbent
+from pyomo_ulo.routes.boxes.layers import Operator
+from pyomo_ulo.routes.boxes.local_search import descend
+from pyomo_ulo.routes.boxes.minorants import BoxRelaxation
 from pyomo_ulo.routes.boxes.preparation import CHEAP_SECONDS
-from pyomo_ulo.routes.boxes.survey import Survey
+from pyomo_ulo.routes.boxes.quadratics import Boxes
 from pyomo_ulo.search.run import Run
 from pyomo_ulo.threads import Threads
 
@@ -45,46 +45,46 @@ _NEW_BASIN = 1e-5
 _PATIENCE = 64
 
 
-class Outpaced(Exception):
+class HandOver(Exception):
     """Another method is likely to end sooner."""
 
 
-class Branching:
+class SpatialSearch:
     def __init__(
         self,
         run: Run[Any],
-        incumbent: BestPoint,
-        chart: Chart,
-        first: Cluster,
+        incumbent: Incumbent,
+        coordinates: Coordinates,
+        first: OpenBoxes,
         parts: list[Indices],
         threads: Threads,
     ) -> None:
         """``parts`` are the problem's, for the members of each layer of minima."""
         self._run, self._incumbent, self._threads = run, incumbent, threads
-        self._chart, self._first, self._parts = chart, first, parts
-        self._frontier = Frontier()
-        #: The least bound of all that has left the frontier.
+        self._coordinates, self._first, self._parts = coordinates, first, parts
+        self._queue = BoxQueue()
+        #: The least bound of all that has left the queue.
         self._closed = math.inf
         #: The most that rounding lets the boxes prove.
         self._provable = math.inf
         #: Estimated seconds: those spent on boxes, and those that exact solves may still take.
         self._spent = self._credit = 0.0
-        self._frontier.push(first)
+        self._queue.push(first)
 
     def search(self, forecast: Forecast) -> None:
-        """Raise ``Outpaced`` if the forecast says so; a further call goes on from there."""
-        run, frontier, incumbent = self._run, self._frontier, self._incumbent
+        """Raise ``HandOver`` if the forecast says so; a further call goes on from there."""
+        run, queue, incumbent = self._run, self._queue, self._incumbent
         bound = -math.inf
         try:
-            while frontier and bound < self._threshold:
+            while queue and bound < self._threshold:
                 if not bound < run.lower_bound + _NEWS * (self._threshold - run.lower_bound):
                     run.raise_bounds(_WHOLE, np.array([bound]))
                 run.checkpoint()
                 if forecast.favours_rival(self._spent, self._threshold - bound):
-                    raise Outpaced
+                    raise HandOver
                 run.begin_iteration()
                 self._round()
-                bound = min(frontier.bound, self._closed) if frontier else self._closed
+                bound = min(queue.bound, self._closed) if queue else self._closed
             if incumbent.point is not None and incumbent.solve_seconds < CHEAP_SECONDS:
                 self._polish()
         finally:
@@ -99,95 +99,95 @@ class Branching:
         return min(self._run.threshold, least, self._provable)
 
     def _round(self) -> None:
-        frontier, threshold = self._frontier, self._threshold
+        queue, threshold = self._queue, self._threshold
         ceiling = self._run.upper_bound
         if threshold < math.inf:
             ceiling = min(ceiling, threshold + _NEW_BASIN * max(1.0, abs(threshold)))
         self._closed = min(self._closed, ceiling)
-        batches: list[Cluster] = []
-        while frontier and len(batches) < self._threads.count:
-            batch = frontier.pop()
+        batches: list[OpenBoxes] = []
+        while queue and len(batches) < self._threads.count:
+            batch = queue.pop()
             batch = self._without(batch, (batch.bounds >= threshold) | self._too_narrow(batch))
             batches += [batch] if len(batch) else []
         step = partial(halve, threshold=threshold, ceiling=ceiling)
-        for examined in self._threads.map(step, batches):
-            seconds = _BATCH_SECONDS + _UNIT_SECONDS * examined.work
+        for children in self._threads.map(step, batches):
+            seconds = _BATCH_SECONDS + _UNIT_SECONDS * children.work
             self._spent += seconds
             self._credit += _EXACT_SHARE * seconds
-            self._closed = min(self._closed, examined.pruned)
-            self._improve(examined)
+            self._closed = min(self._closed, children.pruned)
+            self._improve(children)
             if self._run.iterations % _PATIENCE == 0:
-                self._allow_for_rounding(examined)
-            frontier.push(self._after_exact_solves(examined))
+                self._allow_for_rounding(children)
+            queue.push(self._after_exact_solves(children))
 
-    def _too_narrow(self, cluster: Cluster) -> Mask:
-        scale = np.maximum(cluster.boxes.reach, _RESOLUTION * self._first.boxes.reach)
-        return (cluster.boxes.half <= _RESOLUTION * scale).all(1) & (cluster.bounds > -math.inf)
+    def _too_narrow(self, batch: OpenBoxes) -> Mask:
+        scale = np.maximum(batch.boxes.reach, _RESOLUTION * self._first.boxes.reach)
+        return (batch.boxes.half <= _RESOLUTION * scale).all(1) & (batch.bounds > -math.inf)
 
-    def _without(self, cluster: Cluster, closed: Mask) -> Cluster:
-        self._closed = min(self._closed, cluster.bounds[closed].min(initial=math.inf))
-        return cluster[~closed]
+    def _without(self, batch: OpenBoxes, closed: Mask) -> OpenBoxes:
+        self._closed = min(self._closed, batch.bounds[closed].min(initial=math.inf))
+        return batch[~closed]
 
-    def _improve(self, examined: Examined) -> None:
-        incumbent, first, matrix = self._incumbent, self._first, self._chart.matrix
-        gain = (incumbent.value - examined.value) / max(1.0, abs(examined.value))
-        if examined.candidate is None or not gain > _LEAST_GAP:
+    def _improve(self, children: Children) -> None:
+        incumbent, first, matrix = self._incumbent, self._first, self._coordinates.matrix
+        gain = (incumbent.value - children.value) / max(1.0, abs(children.value))
+        if children.candidate is None or not gain > _LEAST_GAP:
             return
-        if not incumbent.consider(matrix @ examined.candidate):  # it just misses a row
-            self._solve_from(examined.candidate)
+        if not incumbent.consider(matrix @ children.candidate):  # it just misses a row
+            self._solve_from(children.candidate)
         if gain > _NEW_BASIN:
-            found = descend(
-                first.landscape, first.boxes, examined.candidate[None], self._run.budget
-            )
+            found = descend(first.function, first.boxes, children.candidate[None], self._run.budget)
             incumbent.consider(matrix @ found[0])
         incumbent.tell(self._run)
 
-    def _allow_for_rounding(self, examined: Examined) -> None:
+    def _allow_for_rounding(self, children: Children) -> None:
         """Boxes around a point whose own bound falls short would be halved without end."""
-        point, incumbent = examined.candidate, self._incumbent
-        if point is not None and incumbent.consider(self._chart.matrix @ point):
-            shortfall = incumbent.value - bound_at(examined.cluster.landscape, point)
+        point, incumbent = children.candidate, self._incumbent
+        if point is not None and incumbent.consider(self._coordinates.matrix @ point):
+            shortfall = incumbent.value - bound_at(children.batch.function, point)
             if shortfall > 0:
                 self._provable = min(self._provable, incumbent.value - 2 * shortfall)
             incumbent.tell(self._run)
 
-    def _after_exact_solves(self, examined: Examined) -> Cluster:
-        """Close the boxes in which few pieces can win, by solving those over the whole domain.
+    def _after_exact_solves(self, children: Children) -> OpenBoxes:
+        """Close the boxes in which few pieces can win, by solving those without the box.
 
         This ends the search where bounds alone would be slow to: around a minimum that is not
         unique, or that lies on many kinks and rows.
         """
-        cluster, incumbent = examined.cluster, self._incumbent
-        if self._credit < incumbent.solve_seconds or not len(cluster):
-            return cluster
-        chosen = np.flatnonzero(examined.undecided <= math.log2(_FEW_PIECES))
-        chosen = chosen[np.argsort(examined.undecided[chosen], kind="stable")]
+        batch, incumbent = children.batch, self._incumbent
+        if self._credit < incumbent.solve_seconds or not len(batch):
+            return batch
+        chosen = np.flatnonzero(children.undecided <= math.log2(_FEW_PIECES))
+        chosen = chosen[np.argsort(children.undecided[chosen], kind="stable")]
         chosen = chosen[: max(2, BATCH_WORK // self._first.size)]
-        closed = np.zeros(len(cluster), bool)
+        closed = np.zeros(len(batch), bool)
         if chosen.size:
-            bounds = self._piece_bounds(cluster.boxes[chosen])
+            bounds = self._piece_bounds(batch.boxes[chosen])
             self._credit -= _BATCH_SECONDS + _UNIT_SECONDS * len(chosen) * self._first.size
-            cluster.bounds[chosen] = np.maximum(cluster.bounds[chosen], bounds)
+            batch.bounds[chosen] = np.maximum(batch.bounds[chosen], bounds)
             closed[chosen] = bounds > -math.inf
-        elif examined.candidate is None:  # the rows keep the boxes' own points out
-            self._solve_from(examined.points[cluster.bounds.argmin()])
+        elif children.candidate is None:  # the rows keep the boxes' own points out
+            self._solve_from(children.points[batch.bounds.argmin()])
         incumbent.tell(self._run)
-        return self._without(cluster, closed)
+        return self._without(batch, closed)
 
     def _solve_from(self, point: Floats) -> None:
         incumbent, solves = self._incumbent, self._incumbent.solves
         if self._credit >= incumbent.solve_seconds:
-            incumbent.descend(self._chart.matrix @ point)
+            incumbent.descend(self._coordinates.matrix @ point)
             self._credit -= incumbent.solve_seconds * max(1, incumbent.solves - solves)
 
     def _piece_bounds(self, boxes: Boxes) -> Floats:
         """Return the least bound of the pieces that can win in each box, or -inf."""
         incumbent, tree = self._incumbent, self._incumbent.problem.choices
-        survey = Survey(self._first.landscape, boxes)
+        relaxation = BoxRelaxation(self._first.function, boxes)
         alive = np.zeros((tree.part_count, len(boxes)), bool)
-        layers = [k for k, x in enumerate(survey.landscape.layers) if x.gate is Gate.MINIMUM]
+        layers = [
+            k for k, x in enumerate(relaxation.function.layers) if x.operator is Operator.MINIMUM
+        ]
         for k, parts in zip(layers, self._parts, strict=True):
-            alive[parts] = survey.contenders(k)
+            alive[parts] = relaxation.contenders(k)
         patterns: dict[bytes, list[int]] = {}
         for box, column in enumerate(np.packbits(alive, axis=0).T):
             patterns.setdefault(column.tobytes(), []).append(box)

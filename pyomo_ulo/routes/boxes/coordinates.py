@@ -13,9 +13,9 @@ from scipy import linalg
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_ulo.arrays import Floats, Indices
-from pyomo_ulo.routes.boxes.landscape import Gate, Landscape, MemberTable
-from pyomo_ulo.routes.boxes.paraboloids import EPSILON, TINY, Boxes
-from pyomo_ulo.routes.boxes.translation import Terrain, check_dimension
+from pyomo_ulo.routes.boxes.layers import LayeredFunction, MemberTable, Operator
+from pyomo_ulo.routes.boxes.quadratics import EPSILON, TINY, Boxes
+from pyomo_ulo.routes.boxes.translation import ReducedProblem, check_dimension
 
 #: An equality with a smaller pivot nearly repeats others, and stays as two inequalities.
 _LEAST_PIVOT = 1e-5
@@ -29,14 +29,14 @@ _TURNING_SLACK = 1e-6
 _MOST_SHRINKAGE = 1e-8
 
 
-class Chart:
-    """The user's variables are ``matrix @ z``, for the chart's own homogeneous z."""
+class Coordinates:
+    """The user's variables are ``matrix @ z``, for the homogeneous z of the boxes."""
 
-    def __init__(self, terrain: Terrain, origin: Floats, *, turn: bool) -> None:
-        self._terrain = terrain
+    def __init__(self, reduced: ReducedProblem, origin: Floats, *, turn: bool) -> None:
+        self._reduced = reduced
         count = len(origin) - 1
         self._rounding = (count + 2) * EPSILON
-        equalities = terrain.equalities
+        equalities = reduced.equalities
         solved, self._basic = _pivots(equalities[:, :-1])
         self._solved, self._unsolved = equalities[solved], np.delete(equalities, solved, axis=0)
         self._inverse = np.linalg.inv(self._solved[:, self._basic])
@@ -45,7 +45,7 @@ class Chart:
 
         self.matrix = np.column_stack([np.eye(count + 1)[:, self._free], origin])
         self.matrix[self._basic] -= self._inverse @ (self._solved @ self.matrix)
-        self._axes = _axes(terrain.objective, self.matrix[:, :-1], turn)
+        self._axes = _axes(reduced.objective, self.matrix[:, :-1], turn)
         self.matrix[:, :-1] = self.matrix[:, :-1] @ self._axes
         self._turned = np.count_nonzero(self._axes, axis=1) > 1
 
@@ -54,10 +54,10 @@ class Chart:
         return self.matrix[:, -1]
 
     def box(self) -> Boxes:
-        """Return the box around the variables' bounds, in the chart. It may be infinite."""
-        terrain, free, back = self._terrain, self._free, np.linalg.inv(self._axes)
+        """Return the box around the variables' bounds, in these coordinates. It may be infinite."""
+        reduced, free, back = self._reduced, self._free, np.linalg.inv(self._axes)
         back[np.abs(self._axes.T) == 0] = 0
-        ends = np.array([terrain.lower[free], terrain.upper[free]]) - self.origin[free]
+        ends = np.array([reduced.lower[free], reduced.upper[free]]) - self.origin[free]
         with np.errstate(invalid="ignore"):
             terms = np.where(back == 0, 0, back * ends[:, None, :])
         lower, upper = terms.min(0), terms.max(0)
@@ -66,25 +66,25 @@ class Chart:
         upper = upper.sum(1) + slack * np.abs(upper).sum(1)
         return Boxes(np.append(lower, 1)[None], np.append(upper, 1)[None])
 
-    def terrain(self, box: Boxes) -> Terrain:
-        """Return a relaxation of the terrain on a box, which is exact but for rounding."""
-        terrain, drift = self._terrain, self._drift(box)
+    def relaxed(self, box: Boxes) -> ReducedProblem:
+        """Return a relaxation of the reduced problem on a box, which is exact but for rounding."""
+        reduced, drift = self._reduced, self._drift(box)
         implicit = np.append(self._basic, self._free[self._turned])
         unit = np.eye(len(drift))
         limits = [
             sign * (unit[k] - side[k] * unit[-1])
-            for sign, side in ((-1, terrain.lower), (1, terrain.upper))
+            for sign, side in ((-1, reduced.lower), (1, reduced.upper))
             for k in implicit
             if np.isfinite(side[k])
         ]
-        rows = np.vstack([terrain.inequalities, self._unsolved, -self._unsolved, *limits])
+        rows = np.vstack([reduced.inequalities, self._unsolved, -self._unsolved, *limits])
         moved = self._below(rows, drift)
-        excess = None if terrain.excess is None else self._moved(terrain.excess, drift)
-        objective = self._moved(terrain.objective, drift)
-        return Terrain(objective, box.lower[0], box.upper[0], moved, moved[:0], excess)
+        excess = None if reduced.excess is None else self._moved(reduced.excess, drift)
+        objective = self._moved(reduced.objective, drift)
+        return ReducedProblem(objective, box.lower[0], box.upper[0], moved, moved[:0], excess)
 
     def rows(self, rows: Floats, box: Boxes) -> Floats:
-        """Return further inequalities in the chart."""
+        """Return further inequalities in these coordinates."""
         return self._below(rows, self._drift(box))
 
     def _drift(self, box: Boxes) -> Floats:
@@ -102,23 +102,23 @@ class Chart:
         moved[:, -1] -= np.abs(linear) @ drift
         return moved
 
-    def _moved(self, landscape: Landscape, drift: Floats) -> Landscape:
+    def _moved(self, function: LayeredFunction, drift: Floats) -> LayeredFunction:
         # A norm has no constant of its own, so whoever links to it gives up its doubt.
-        doubts, moved = np.zeros(len(landscape.root_weights)), []
-        for layer, place in zip(landscape.layers, landscape.places, strict=True):
+        errors, moved = np.zeros(len(function.root_weights)), []
+        for layer, place in zip(function.layers, function.places, strict=True):
             members = layer.members
-            if layer.gate is Gate.NORM:
-                doubts[place] = members.add_up(members.squares_size @ drift)
+            if layer.operator is Operator.NORM:
+                errors[place] = members.add_up(members.squares_size @ drift)
                 linear, squares = members.linear @ self.matrix, members.squares @ self.matrix
                 moved.append(replace(members, linear=linear, squares=squares))
             else:
-                moved.append(self._lowered(members, drift, doubts))
-        return landscape.with_members([*moved, self._lowered(landscape.root, drift, doubts)])
+                moved.append(self._lowered(members, drift, errors))
+        return function.with_members([*moved, self._lowered(function.root, drift, errors)])
 
-    def _lowered(self, members: MemberTable, drift: Floats, doubts: Floats) -> MemberTable:
+    def _lowered(self, members: MemberTable, drift: Floats, errors: Floats) -> MemberTable:
         """For any s between 0 and 1, ``(r + error)**2 >= (1 - s) * r**2 - error**2 / s``."""
         linear, squares = self._below(members.linear, drift), members.squares @ self.matrix
-        linear[:, -1] -= members.links @ doubts
+        linear[:, -1] -= members.links @ errors
         if len(squares):
             error, residual = members.squares_size @ drift, np.abs(squares[:, -1])
             shrinkage = np.minimum(error / (residual + TINY), _MOST_SHRINKAGE)
@@ -137,15 +137,15 @@ def _pivots(equalities: Floats) -> tuple[Indices, Indices]:
     return rows, linalg.qr(unit[rows], mode="r", pivoting=True)[1][: len(rows)]
 
 
-def _axes(landscape: Landscape, basis: Floats, turn: bool) -> Floats:
+def _axes(function: LayeredFunction, basis: Floats, turn: bool) -> Floats:
     """Return axes along each of which a unit step moves the terms about equally far."""
 
     def gram(members: MemberTable) -> Floats:
         rows = np.vstack([members.squares, members.linear]) @ basis
         return rows.T @ rows
 
-    shared = gram(landscape.root)
-    total = sum((gram(layer.members) for layer in landscape.layers), 0 * shared)
+    shared = gram(function.root)
+    total = sum((gram(layer.members) for layer in function.layers), 0 * shared)
     curvature = np.where(total.diagonal() > 0, total.diagonal(), shared.diagonal())
     length = np.sqrt(np.where(curvature > TINY, curvature, 1))
     axes = np.diag(2.0 ** -np.round(np.log2(length)))

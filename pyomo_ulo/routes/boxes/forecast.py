@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pyomo_ulo.routes.boxes.landscape import Gate, Landscape
+from pyomo_ulo.routes.boxes.layers import LayeredFunction, Operator
 
 #: A mixed-integer solve of next to no choices, if it is linear and if it is not.
 _LINEAR_SECONDS, _CURVED_SECONDS = 0.01, 0.05
@@ -21,11 +21,11 @@ _MOST_CHOICES = 150
 _TRIAL_SECONDS = 4.0
 
 
-def rival_seconds(landscape: Landscape, *, linear: bool) -> float:
+def rival_seconds(function: LayeredFunction, *, linear: bool) -> float:
     """Estimate a mixed-integer solve. Concave kinks in one variable merge into one choice."""
-    choices, alone = 0.0, np.zeros(landscape.width, bool)
-    for layer, directions in zip(landscape.layers, landscape.directions, strict=True):
-        if layer.gate is Gate.MINIMUM:
+    choices, alone = 0.0, np.zeros(function.width, bool)
+    for layer, directions in zip(function.layers, function.directions, strict=True):
+        if layer.operator is Operator.MINIMUM:
             used = layer.by_node(directions).max(0) > 0
             bent = (np.diff(layer.members.starts) > 0) | (np.diff(layer.members.links.indptr) > 0)
             coupled = (used.sum(1) > 1) | bent.reshape(layer.arity, -1).any(0)

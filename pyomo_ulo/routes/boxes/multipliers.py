@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_ulo.arrays import Floats
-from pyomo_ulo.routes.boxes.paraboloids import TINY, Boxes, Quadratics
+from pyomo_ulo.routes.boxes.quadratics import TINY, Boxes, Quadratics
 
 _ITERATIONS = 9
 #: How much of the way to the boundary a step goes.

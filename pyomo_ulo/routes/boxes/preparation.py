@@ -11,24 +11,24 @@ import numpy as np
 from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.problem import Problem
-from pyomo_ulo.routes.boxes.best_point import BestPoint
-from pyomo_ulo.routes.boxes.bounding import Cluster
-from pyomo_ulo.routes.boxes.confinement import around_origin, confine, without_outskirts
-from pyomo_ulo.routes.boxes.coordinates import Chart
-from pyomo_ulo.routes.boxes.descent import descend, starting_points
-from pyomo_ulo.routes.boxes.domain import Domain
-from pyomo_ulo.routes.boxes.landscape import Gate
-from pyomo_ulo.routes.boxes.paraboloids import Boxes
+from pyomo_ulo.routes.boxes.bounding import OpenBoxes
+from pyomo_ulo.routes.boxes.coordinates import Coordinates
+from pyomo_ulo.routes.boxes.feasible_set import FeasibleSet
+from pyomo_ulo.routes.boxes.first_box import around_origin, confine, with_dominance_bounds
+from pyomo_ulo.routes.boxes.incumbent import Incumbent
+from pyomo_ulo.routes.boxes.layers import Operator
+from pyomo_ulo.routes.boxes.local_search import descend, starting_points
+from pyomo_ulo.routes.boxes.quadratics import Boxes
+from pyomo_ulo.routes.boxes.rewrites import (
+    with_members_out_of_play,
+    with_minima_centred,
+    with_squares_completed,
+)
 from pyomo_ulo.routes.boxes.symmetry import (
     interchangeable,
     ordering_rows,
     repeated_members,
     with_equal_bounds,
-)
-from pyomo_ulo.routes.boxes.tidying import (
-    with_members_out_of_play,
-    with_minima_centred,
-    with_squares_completed,
 )
 from pyomo_ulo.routes.boxes.translation import translate
 from pyomo_ulo.search.run import Finished, Termination
@@ -56,61 +56,63 @@ class Preparation:
         self, problem: Problem, make_oracle: Callable[[Problem, Budget], Any], budget: Budget
     ) -> None:
         self._budget = budget
-        #: The terrain as the user wrote it, and the parts that make each layer of minima.
-        self.written, self._embedding, self.parts = translate(problem)
-        self.incumbent = BestPoint(problem, self.written, self._embedding, make_oracle, budget)
-        objective, *excess = map(with_squares_completed, self.written.landscapes)
+        #: The problem as the user wrote it, and the parts that make each layer of minima.
+        self.written, self._space, self.parts = translate(problem)
+        self.incumbent = Incumbent(problem, self.written, self._space, make_oracle, budget)
+        objective, *excess = map(with_squares_completed, self.written.functions)
         completed = replace(self.written, objective=objective, excess=next(iter(excess), None))
-        self._terrain = without_outskirts(completed)
+        self._reduced = with_dominance_bounds(completed)
 
     def find_point(self, start: Floats | None, random: np.random.Generator) -> None:
         """``start`` is a point in the problem's columns."""
-        incumbent, terrain = self.incumbent, self.written
+        incumbent, reduced = self.incumbent, self.written
         if np.any(incumbent.problem.lower > incumbent.problem.upper):
             raise Finished(Termination.INFEASIBLE)
-        origin = self._inside(0 if start is None else self._embedding.position(start))
-        chart = Chart(self._terrain, origin, turn=False)
-        box = chart.box()
-        landscape = chart.terrain(box).objective
-        points = descend(landscape, box, starting_points(landscape, box, random), self._budget)
-        suggestions = points[:_SUGGESTIONS] @ chart.matrix.T
+        origin = self._inside(0 if start is None else self._space.position(start))
+        coordinates = Coordinates(self._reduced, origin, turn=False)
+        box = coordinates.box()
+        function = coordinates.relaxed(box).objective
+        points = descend(function, box, starting_points(function, box, random), self._budget)
+        suggestions = points[:_SUGGESTIONS] @ coordinates.matrix.T
         feasible = [incumbent.consider(point) for point in suggestions]
-        incumbent.consider(chart.origin)
+        incumbent.consider(coordinates.origin)
         if incumbent.point is None:
             incumbent.find_feasible()
         # The local search sees no rows, and takes a maximum for one of its members.
-        blind = not feasible[0] or any(x.gate is Gate.MAXIMUM for x in terrain.objective.layers)
+        blind = not feasible[0] or any(
+            x.operator is Operator.MAXIMUM for x in reduced.objective.layers
+        )
         needed = incumbent.point is None or not np.isfinite(box.reach).all()
         if blind and (needed or incumbent.solve_seconds < CHEAP_SECONDS):
             incumbent.descend(suggestions[0])
             if incumbent.point is not None:
                 incumbent.polish()
 
-    def first_cluster(self) -> tuple[Chart, Cluster]:
+    def first_box(self) -> tuple[Coordinates, OpenBoxes]:
         """Return the coordinates and the box in which a global minimiser lies."""
         tables = interchangeable(self.written, self._budget)
-        self._terrain = with_equal_bounds(self._terrain, tables)
-        chart, box = self._confined()
+        self._reduced = with_equal_bounds(self._reduced, tables)
+        coordinates, box = self._confined()
         # Sorting a point does not change its value, so the box holds the sorted minimiser too.
-        ordering = chart.rows(ordering_rows(tables, chart.origin), box)
-        moved = chart.terrain(box)
-        domain = Domain(moved.inequalities, moved.excess, ordering)
+        ordering = coordinates.rows(ordering_rows(tables, coordinates.origin), box)
+        moved = coordinates.relaxed(box)
+        constraints = FeasibleSet(moved.inequalities, moved.excess, ordering)
         if self.incumbent.point is not None:
             # Rows that hold only within a tolerance would otherwise empty every box.
-            domain = replace(around_origin(moved), ordering=ordering)
+            constraints = replace(around_origin(moved), ordering=ordering)
         repeated = repeated_members(self.written.objective)
-        landscape = with_members_out_of_play(with_minima_centred(moved.objective), repeated)
+        function = with_members_out_of_play(with_minima_centred(moved.objective), repeated)
         sides = box.half.argmax(1)
-        return chart, Cluster(landscape, domain, box, np.array([-np.inf]), sides)
+        return coordinates, OpenBoxes(function, constraints, box, np.array([-np.inf]), sides)
 
-    def _confined(self) -> tuple[Chart, Boxes]:
-        incumbent, terrain = self.incumbent, self._terrain
+    def _confined(self) -> tuple[Coordinates, Boxes]:
+        incumbent, reduced = self.incumbent, self._reduced
         while incumbent.point is not None:
             value = incumbent.value
-            chart = Chart(terrain, self._inside(incumbent.position), turn=True)
-            found = confine(terrain, chart, value, self._budget)
+            coordinates = Coordinates(reduced, self._inside(incumbent.position), turn=True)
+            found = confine(reduced, coordinates, value, self._budget)
             if found.is_finite:
-                return chart, found.box
+                return coordinates, found.box
             # A far point may be better, or lie in a piece that is unbounded.
             if incumbent.solve_seconds < CHEAP_SECONDS:
                 for escape in found.escapes:
@@ -118,11 +120,11 @@ class Preparation:
             if not incumbent.value < value - _WORTH_RETRYING * max(1.0, abs(value)):
                 break
         origin = self._inside(0 if incumbent.point is None else incumbent.position)
-        chart = Chart(terrain, origin, turn=False)
-        if np.isfinite((box := chart.box()).reach).all():
-            return chart, box
-        unbounded = ~np.isfinite(terrain.upper - terrain.lower)[:-1]
-        raise NoBox(self._embedding.free[unbounded])
+        coordinates = Coordinates(reduced, origin, turn=False)
+        if np.isfinite((box := coordinates.box()).reach).all():
+            return coordinates, box
+        unbounded = ~np.isfinite(reduced.upper - reduced.lower)[:-1]
+        raise NoBox(self._space.free[unbounded])
 
     def _inside(self, position: Floats | float) -> Floats:
-        return np.clip(position, self._terrain.lower, self._terrain.upper)
+        return np.clip(position, self._reduced.lower, self._reduced.upper)

@@ -12,11 +12,11 @@ import numpy as np
 
 from pyomo_ulo.budget import Exhausted
 from pyomo_ulo.errors import StructureError
+from pyomo_ulo.problem.presolve.reduced_space import least_dimension
 from pyomo_ulo.problem.problem import Problem
-from pyomo_ulo.routes.boxes.bounding import Cluster
-from pyomo_ulo.routes.boxes.branching import Branching, Outpaced
-from pyomo_ulo.routes.boxes.coordinates import Chart
-from pyomo_ulo.routes.boxes.embedding import least_dimension
+from pyomo_ulo.routes.boxes.bounding import OpenBoxes
+from pyomo_ulo.routes.boxes.branching import HandOver, SpatialSearch
+from pyomo_ulo.routes.boxes.coordinates import Coordinates
 from pyomo_ulo.routes.boxes.forecast import Forecast, rival_seconds
 from pyomo_ulo.routes.boxes.preparation import NoBox, Preparation
 from pyomo_ulo.routes.boxes.translation import Declined, check_form
@@ -35,7 +35,7 @@ _NAMES_SHOWN = 8
 class _Start:
     preparation: Preparation
     #: Where branching begins, or what ended the run before that.
-    begin: tuple[Chart, Cluster] | Termination | None = None
+    begin: tuple[Coordinates, OpenBoxes] | Termination | None = None
 
 
 def obstacle(job: Job) -> str | None:
@@ -64,10 +64,10 @@ def run(job: Job) -> RouteResult:
     preparation.incumbent.tell(state)
     if not isinstance(begin, tuple):
         return _result(job, preparation, state, state.execute(partial(_end_at_once, begin)))
-    branching = Branching(state, preparation.incumbent, *begin, preparation.parts, job.threads)
+    branching = SpatialSearch(state, preparation.incumbent, *begin, preparation.parts, job.threads)
     try:
         termination = state.execute(lambda _: branching.search(_forecast(job, preparation)))
-    except Outpaced:
+    except HandOver:
         if mixed_integer.obstacle(job) is None:
             with suppress(StructureError):  # it has no finite M, so the boxes go on
                 return replace(mixed_integer.run(job, state), method="mixed_integer")
@@ -128,7 +128,7 @@ def _prepared(job: Job) -> _Start:
     point = None if job.memory is None else job.memory.point
     try:
         start.preparation.find_point(point, np.random.default_rng(job.settings.seed))
-        start.begin = start.preparation.first_cluster()
+        start.begin = start.preparation.first_box()
     except Finished as finished:
         start.begin = finished.termination
     except Exhausted:

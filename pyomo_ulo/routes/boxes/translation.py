@@ -1,4 +1,4 @@
-"""From a problem to landscapes in the user's own variables, with no epigraph columns."""
+"""From a problem to functions in the user's own variables, with no epigraph columns."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from scipy import sparse
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions, spans
+from pyomo_ulo.problem.presolve.reduced_space import ReducedSpace, least_dimension
 from pyomo_ulo.problem.problem import Problem
-from pyomo_ulo.routes.boxes.embedding import Embedding, least_dimension
-from pyomo_ulo.routes.boxes.landscape import Gate, Landscape, Layer, MemberTable
+from pyomo_ulo.routes.boxes.layers import Layer, LayeredFunction, MemberTable, Operator
 
 #: Every box holds a dense Hessian, and far fewer variables already end all hope of a proof.
 MOST_DIMENSIONS = 30
@@ -26,20 +26,20 @@ class Declined(Exception):
 
 
 @dataclass(eq=False)
-class Terrain:
+class ReducedProblem:
     """Minimise ``objective`` over the box, where the rows hold and ``excess`` is not positive."""
 
-    objective: Landscape
+    objective: LayeredFunction
     lower: Floats
     upper: Floats
     #: ``inequalities @ x <= 0`` and ``equalities @ x == 0``.
     inequalities: Floats
     equalities: Floats
     #: The largest violation of a convex row that is not linear, if there are any.
-    excess: Landscape | None
+    excess: LayeredFunction | None
 
     @property
-    def landscapes(self) -> list[Landscape]:
+    def functions(self) -> list[LayeredFunction]:
         return [self.objective] if self.excess is None else [self.objective, self.excess]
 
 
@@ -56,18 +56,18 @@ def check_form(problem: Problem) -> None:
     check_dimension(least_dimension(problem))
 
 
-def translate(problem: Problem) -> tuple[Terrain, Embedding, list[Indices]]:
-    """Return the terrain, its variables, and the parts that make each layer of minima."""
+def translate(problem: Problem) -> tuple[ReducedProblem, ReducedSpace, list[Indices]]:
+    """Return the reduced problem, its variables, and the parts that make each layer of minima."""
     check_form(problem)
-    embedding = Embedding(problem)
-    if (count := len(embedding.free)) > _MOST_COLUMNS:
+    space = ReducedSpace(problem)
+    if (count := len(space.free)) > _MOST_COLUMNS:
         raise Declined(f"its equations tie {count} variables together, and do not define them")
-    if not embedding.growth <= _MOST_GROWTH:
+    if not space.growth <= _MOST_GROWTH:
         raise Declined("its chain of equations may amplify rounding errors too much")
     if count * (len(problem.rows) + len(problem.parts)) > _MOST_ENTRIES:
         raise Declined("it has too many variables and rows to hold them in dense form")
-    terrain, parts = _Translator(problem, embedding).run()
-    return terrain, embedding, parts
+    reduced, parts = _Translator(problem, space).run()
+    return reduced, space, parts
 
 
 def check_dimension(count: int) -> None:
@@ -78,8 +78,8 @@ def check_dimension(count: int) -> None:
 class _Translator:
     """Until the end, a link is to a *name*: an epigraph's column, or a number past the columns."""
 
-    def __init__(self, problem: Problem, embedding: Embedding) -> None:
-        self._problem, self._embedding, self._free = problem, embedding, embedding.free
+    def __init__(self, problem: Problem, space: ReducedSpace) -> None:
+        self._problem, self._space, self._free = problem, space, space.free
         count = len(problem.lower)
         self._is_epigraph = np.zeros(count, bool)
         for level in problem.levels:
@@ -88,7 +88,7 @@ class _Translator:
         self._name_count = self._next_name + len(problem.rows) + 1
         self._layers: list[tuple[Layer, Indices]] = []
 
-    def run(self) -> tuple[Terrain, list[Indices]]:
+    def run(self) -> tuple[ReducedProblem, list[Indices]]:
         problem = self._problem
         if np.isfinite([problem.lower, problem.upper])[:, self._is_epigraph].any():
             raise Declined("one of its maxima has bounds of its own")
@@ -99,7 +99,7 @@ class _Translator:
         objective = self._linked(root)
         self._layers = convex_layers
         lower, upper = (np.append(side[self._free], 1) for side in (problem.lower, problem.upper))
-        return Terrain(objective, lower, upper, *self._constraints()), parts
+        return ReducedProblem(objective, lower, upper, *self._constraints()), parts
 
     def _add_epigraphs(
         self, functions: Functions, upper: Floats, starts: Indices, columns: Indices
@@ -114,7 +114,7 @@ class _Translator:
         self._add_norms(members.take(np.flatnonzero(alone)), columns[node[alone]])
         members = self._with_norms_linked(members.take(np.flatnonzero(~alone)), is_norm[~alone])
         others = np.unique(node[~alone])
-        self._add_gates(Gate.MAXIMUM, members, sizes[others], columns[others])
+        self._add_layers(Operator.MAXIMUM, members, sizes[others], columns[others])
 
     def _add_choices(self) -> tuple[MemberTable, list[Indices]]:
         problem, tree = self._problem, self._problem.choices
@@ -125,18 +125,18 @@ class _Translator:
         parts = []
         for tier in tree.tiers:
             options, sizes = spans(tree.option_starts, tier), np.diff(tree.option_starts)[tier]
-            orders = self._add_gates(Gate.MINIMUM, members.take(options), sizes, count + tier)
+            orders = self._add_layers(Operator.MINIMUM, members.take(options), sizes, count + tier)
             parts += [options[order] for order in orders]
         return members.take(np.arange(1)), parts
 
-    def _constraints(self) -> tuple[Floats, Floats, Landscape | None]:
+    def _constraints(self) -> tuple[Floats, Floats, LayeredFunction | None]:
         rows = self._problem.rows.take(np.arange(self._problem.own_start[0]))
         # An epigraph's own rows are those that its column relaxes.
         defining = (rows.functions.matrix[:, np.flatnonzero(self._is_epigraph)] < 0).sum(axis=1) > 0
         expected = sum(len(level.rows) for level in self._problem.levels) - len(self._problem.own)
         if np.count_nonzero(defining) != expected:
             raise Declined("a constraint bounds one of its maxima from below")
-        defining[self._embedding.equations] = True
+        defining[self._space.equations] = True
         rows = rows.take(np.flatnonzero(~defining))
         members = self._members(rows.functions, np.zeros(len(rows)))
         curved = (np.diff(members.starts) > 0) | (np.diff(members.links.indptr) > 0)
@@ -156,11 +156,11 @@ class _Translator:
         if curved.any():
             chosen = replace(members.take(np.flatnonzero(curved)), linear=less(rows.upper, curved))
             excess = self._largest(self._with_norms_linked(chosen, rows.functions.is_norm[curved]))
-        return np.vstack([above, -below, self._embedding.limits()]), less(rows.upper, equal), excess
+        return np.vstack([above, -below, self._space.limits()]), less(rows.upper, equal), excess
 
-    def _largest(self, members: MemberTable) -> Landscape:
+    def _largest(self, members: MemberTable) -> LayeredFunction:
         name = self._new_names(1)
-        self._add_gates(Gate.MAXIMUM, members, np.array([len(members)]), name)
+        self._add_layers(Operator.MAXIMUM, members, np.array([len(members)]), name)
         zeros = np.zeros((1, len(self._free) + 1))
         link = sparse.csr_array(([1.0], name, [0, 1]), (1, self._name_count))
         whole = self._linked(MemberTable(zeros, zeros[:0], np.zeros(2, int), link))
@@ -188,7 +188,7 @@ class _Translator:
         )
 
     def _dense(self, matrix: Floats | sparse.csr_array, constants: Floats) -> Floats:
-        linear = matrix @ self._embedding.matrix
+        linear = matrix @ self._space.matrix
         linear[:, -1] += constants
         return linear
 
@@ -210,16 +210,16 @@ class _Translator:
         is_abs = np.diff(members.starts) == 1
         for chosen in (np.flatnonzero(is_abs), np.flatnonzero(~is_abs)):
             if chosen.size:
-                self._layers.append((Layer(Gate.NORM, 1, bare.take(chosen)), names[chosen]))
+                self._layers.append((Layer(Operator.NORM, 1, bare.take(chosen)), names[chosen]))
 
-    def _add_gates(
-        self, gate: Gate, members: MemberTable, sizes: Indices, names: Indices
+    def _add_layers(
+        self, operator: Operator, members: MemberTable, sizes: Indices, names: Indices
     ) -> list[Indices]:
         """Add a layer for each arity, and return the order of the members in each."""
         starts, orders = np.cumsum(sizes) - sizes, []
         for arity in np.unique(sizes).tolist():
             orders.append((np.arange(arity)[:, None] + starts[sizes == arity]).ravel())
-            layer = Layer(gate, arity, members.take(orders[-1]))
+            layer = Layer(operator, arity, members.take(orders[-1]))
             self._layers.append((layer, names[sizes == arity]))
         return orders
 
@@ -227,15 +227,15 @@ class _Translator:
         self._next_name += count
         return np.arange(self._next_name - count, self._next_name)
 
-    def _linked(self, root: MemberTable) -> Landscape:
-        """Return the landscape of the layers so far, its links turned from names to nodes."""
+    def _linked(self, root: MemberTable) -> LayeredFunction:
+        """Return the function of the layers so far, its links turned from names to nodes."""
         names = np.concatenate([np.zeros(0, int), *(names for _, names in self._layers)])
 
         def relinked(members: MemberTable) -> MemberTable:
             return replace(members, links=members.links[:, names])
 
         layers = [replace(layer, members=relinked(layer.members)) for layer, _ in self._layers]
-        return Landscape.of(layers, relinked(root))
+        return LayeredFunction.of(layers, relinked(root))
 
 
 def _with_abs_restored(

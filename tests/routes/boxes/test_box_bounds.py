@@ -13,27 +13,27 @@ from support import close_to, solve, status
 from pyomo_ulo import minimum
 from pyomo_ulo.bench.fits_and_centres import ClippedFit, NearestCentre
 from pyomo_ulo.budget import Budget
-from pyomo_ulo.routes.boxes import bounding, branching, frontier
+from pyomo_ulo.routes.boxes import bounding, box_queue, branching
 from pyomo_ulo.routes.boxes.forecast import Forecast
-from pyomo_ulo.routes.boxes.paraboloids import Boxes
-from pyomo_ulo.routes.boxes.survey import Survey
+from pyomo_ulo.routes.boxes.minorants import BoxRelaxation
+from pyomo_ulo.routes.boxes.quadratics import Boxes
 from pyomo_ulo.routes.boxes.symmetry import interchangeable
 from pyomo_ulo.routes.boxes.translation import translate
 from pyomo_ulo.solver.pipeline import read
 from pyomo_ulo.threads import Threads
 
 
-def terrain_of(model):
-    """Return the model's terrain, and its variables in the terrain's order."""
+def reduced_problem(model):
+    """Return the model's reduced problem, and its variables in the reduced problem's order."""
     compiled = read(model, pyo.SolverFactory("ulo").config, Budget())[0]
-    terrain, embedding, _ = translate(compiled.problem)
-    return terrain, [compiled.variables[k] for k in embedding.free]
+    reduced, space, _ = translate(compiled.problem)
+    return reduced, [compiled.variables[k] for k in space.free]
 
 
-def bounds_on(landscape, boxes):
-    minorants = Survey(landscape, boxes).minorants()
+def bounds_on(function, boxes):
+    minorants = BoxRelaxation(function, boxes).minorants()
     points = minorants.minimisers(boxes, boxes.centre)
-    return minorants, points, minorants.bounds(boxes, points, landscape.rounding)
+    return minorants, points, minorants.bounds(boxes, points, function.rounding)
 
 
 def homogeneous(points):
@@ -43,8 +43,8 @@ def homogeneous(points):
 @pytest.mark.parametrize("seed", range(40))
 def test_no_point_of_a_box_is_below_its_bound_or_lost_by_shrinking_or_folding(seed):
     case, random = RandomSum(seed), np.random.default_rng(seed)
-    terrain, variables = terrain_of(case.model)
-    landscape, shape = terrain.objective, (20, len(variables))
+    reduced, variables = reduced_problem(case.model)
+    function, shape = reduced.objective, (20, len(variables))
     points = case.centre[[v.index() for v in variables]] + random.normal(size=shape)
     values = []
     for point in points.tolist():
@@ -55,12 +55,12 @@ def test_no_point_of_a_box_is_below_its_bound_or_lost_by_shrinking_or_folding(se
     below, above = random.random((2, *shape)) * 10.0 ** random.uniform(-4, 1, (20, 1))
     boxes, points = Boxes(*map(homogeneous, (points - below, points + above))), homogeneous(points)
 
-    minorants, at, bounds = bounds_on(landscape, boxes)
+    minorants, at, bounds = bounds_on(function, boxes)
     assert np.all(bounds <= values)
-    kept = minorants.contracted(boxes, at, values - bounds, landscape.rounding)
+    kept = minorants.contracted(boxes, at, values - bounds, function.rounding)
     assert np.all((kept.lower <= points) & (points <= kept.upper))
     for k in range(5):
-        folded = landscape.restricted(Survey(landscape, boxes).winners(np.array([k])))
+        folded = function.restricted(BoxRelaxation(function, boxes).winners(np.array([k])))
         assert folded.values(points[[k]])[0] == close_to(values[k], 1e-8)
 
 
@@ -68,29 +68,29 @@ def test_bounds_allow_for_their_own_rounding():
     """Far from the origin, the expanded squares cancel to a small part of their size."""
     random = np.random.default_rng(0)
     y = 1e7 + random.normal(size=50)
-    landscape = terrain_of(ClippedFit(np.ones((50, 1)), y, 2, 1, 1e8).model())[0].objective
+    function = reduced_problem(ClippedFit(np.ones((50, 1)), y, 2, 1, 1e8).model())[0].objective
     points = homogeneous(1e7 + random.normal(size=200))
-    bounds = bounds_on(landscape, Boxes(points, points))[2]
+    bounds = bounds_on(function, Boxes(points, points))[2]
     for (x, _), bound in zip(points.tolist(), bounds.tolist(), strict=True):
         assert Fraction(bound) <= sum(min((Fraction(x) - Fraction(v)) ** 2, 1) for v in y.tolist())
 
 
 def test_the_bound_tightens_quadratically():
-    landscape = terrain_of(ClippedFit.random(2000, 2, 2).model())[0].objective
+    function = reduced_problem(ClippedFit.random(2000, 2, 2).model())[0].objective
     centre, errors = np.array([[0.3, -1.0]]), []
     for half in (0.1, 0.01):
         boxes = Boxes(homogeneous(centre - half), homogeneous(centre + half))
-        _, at, bound = bounds_on(landscape, boxes)
-        errors.append(landscape.values(at)[0] - bound[0])
+        _, at, bound = bounds_on(function, boxes)
+        errors.append(function.values(at)[0] - bound[0])
     assert 0 < errors[1] < errors[0] / 30
 
 
 def test_decided_terms_are_not_carried_into_small_boxes(monkeypatch):
     sizes = []
 
-    def spy(cluster, **limits):
-        sizes.append(cluster.landscape.size)
-        return bounding.halve(cluster, **limits)
+    def spy(batch, **limits):
+        sizes.append(batch.function.size)
+        return bounding.halve(batch, **limits)
 
     monkeypatch.setattr(branching, "halve", spy)
     assert status(solve(ClippedFit.random(4000, 2, 2).model(), threads=1)) == "optimal"
@@ -100,8 +100,8 @@ def test_decided_terms_are_not_carried_into_small_boxes(monkeypatch):
 class TestSymmetry:
     @staticmethod
     def groups(model):
-        terrain, variables = terrain_of(model)
-        tables = interchangeable(terrain, Budget())
+        reduced, variables = reduced_problem(model)
+        tables = interchangeable(reduced, Budget())
         return [sorted(sorted(variables[k].index() for k in row) for row in t) for t in tables]
 
     def test_centres_can_trade_places(self):
@@ -133,17 +133,17 @@ class TestSymmetry:
 
 
 def test_the_open_boxes_stay_within_their_memory(monkeypatch):
-    peaks, push = [], frontier.Frontier.push
+    peaks, push = [], box_queue.BoxQueue.push
 
-    def spy(self, cluster):
-        push(self, cluster)
+    def spy(self, batch):
+        push(self, batch)
         held = sum(len(entry[2]) for entry in self._heap + self._stack)
         peaks[-1] = max(peaks[-1], held)
 
-    monkeypatch.setattr(frontier.Frontier, "push", spy)
-    monkeypatch.setattr(frontier, "BATCH_WORK", 20_000)
-    for memory, rounds in ((frontier.MEMORY, 400), (50_000, 200), (50_000, 400)):
-        monkeypatch.setattr(frontier, "MEMORY", memory)
+    monkeypatch.setattr(box_queue.BoxQueue, "push", spy)
+    monkeypatch.setattr(box_queue, "BATCH_WORK", 20_000)
+    for memory, rounds in ((box_queue.MEMORY, 400), (50_000, 200), (50_000, 400)):
+        monkeypatch.setattr(box_queue, "MEMORY", memory)
         peaks.append(0)
         model = ClippedFit.random(30, 10, 2).model()
         solve(model, method="boxes", threads=1, iteration_limit=rounds)
@@ -153,8 +153,8 @@ def test_the_open_boxes_stay_within_their_memory(monkeypatch):
 def test_the_answer_is_the_same_when_the_memory_is_full(monkeypatch):
     model = ClippedFit.random(25, 4, 2).model()
     optimum = solve(model).problem.upper_bound
-    monkeypatch.setattr(frontier, "BATCH_WORK", 5000)
-    monkeypatch.setattr(frontier, "MEMORY", 10_000)
+    monkeypatch.setattr(box_queue, "BATCH_WORK", 5000)
+    monkeypatch.setattr(box_queue, "MEMORY", 10_000)
     with blinded(1):
         results = solve(model)
     assert (status(results), results.problem.upper_bound) == ("optimal", close_to(optimum))
@@ -178,7 +178,7 @@ def test_batches_run_on_several_threads_at_once(monkeypatch):
         return spread(self, step, batches)
 
     monkeypatch.setattr(Threads, "map", meeting)
-    monkeypatch.setattr(frontier, "BATCH_WORK", 20_000)
+    monkeypatch.setattr(box_queue, "BATCH_WORK", 20_000)
     monkeypatch.setattr("pyomo_ulo.solver.pipeline._cores", lambda: 2)
     assert status(solve(ClippedFit.random(300, 5, 2).model(), threads=2)) == "optimal"
     assert len(names) == 2

@@ -8,14 +8,14 @@ import numpy as np
 
 from pyomo_ulo.arrays import Floats, Mask
 from pyomo_ulo.budget import Budget
-from pyomo_ulo.routes.boxes.coordinates import Chart
-from pyomo_ulo.routes.boxes.domain import Domain
-from pyomo_ulo.routes.boxes.frontier import BATCH_WORK
-from pyomo_ulo.routes.boxes.landscape import Gate, Landscape, MemberTable
-from pyomo_ulo.routes.boxes.paraboloids import EPSILON, Boxes, Quadratics
-from pyomo_ulo.routes.boxes.translation import Terrain
+from pyomo_ulo.routes.boxes.box_queue import BATCH_WORK
+from pyomo_ulo.routes.boxes.coordinates import Coordinates
+from pyomo_ulo.routes.boxes.feasible_set import FeasibleSet
+from pyomo_ulo.routes.boxes.layers import LayeredFunction, MemberTable, Operator
+from pyomo_ulo.routes.boxes.quadratics import EPSILON, Boxes, Quadratics
+from pyomo_ulo.routes.boxes.translation import ReducedProblem
 
-#: The radii that are tried, as multiples of the landscape's extent at the incumbent.
+#: The radii that are tried, as multiples of the function's extent at the incumbent.
 _RADII = 4.0, 64.0, 1e3, 3e4, 1e6
 #: A finite bound beyond this many extents stands for "no bound", and is worth shrinking.
 _VAST = 1e4
@@ -25,14 +25,14 @@ _NARROWEST = 2.0**-11
 _MOST_WORK, _LEAST_PATCHES = 3e8, 10_000
 
 
-def without_outskirts(terrain: Terrain) -> Terrain:
+def with_dominance_bounds(reduced: ReducedProblem) -> ReducedProblem:
     """Bound each variable where no term and no row gains from its going further.
 
     Moving a point back to such a bound keeps it feasible and makes it no worse. This confines
     the centres of a clustering to the range of the data, for example.
     """
-    members = [each for landscape in terrain.landscapes for each in landscape.all_members]
-    rows = [terrain.inequalities, terrain.equalities, -terrain.equalities]
+    members = [each for function in reduced.functions for each in function.all_members]
+    rows = [reduced.inequalities, reduced.equalities, -reduced.equalities]
     slopes = np.vstack([*rows, *(each.linear for each in members)])[:, :-1]
     squares = np.vstack([each.squares for each in members])
     entries = squares[:, :-1] != 0
@@ -45,11 +45,11 @@ def without_outskirts(terrain: Terrain) -> Terrain:
     np.maximum.at(last, column, roots + EPSILON * np.abs(roots))
     unused = ~coupled & ~slopes.any(0) & (first > last)
     first[unused] = last[unused] = 0
-    lower, upper = terrain.lower.copy(), terrain.upper.copy()
+    lower, upper = reduced.lower.copy(), reduced.upper.copy()
     first, last = (np.clip(end, lower[:-1], upper[:-1]) for end in (first, last))
     np.copyto(upper[:-1], last, where=~coupled & (slopes >= 0).all(0) & np.isfinite(last))
     np.copyto(lower[:-1], first, where=~coupled & (slopes <= 0).all(0) & np.isfinite(first))
-    return replace(terrain, lower=lower, upper=upper)
+    return replace(reduced, lower=lower, upper=upper)
 
 
 @dataclass(eq=False)
@@ -63,27 +63,29 @@ class Confinement:
         return bool(np.isfinite(self.box.reach).all())
 
 
-def confine(terrain: Terrain, chart: Chart, value: float, budget: Budget) -> Confinement:
-    """Look for a box around the chart's origin outside of which nothing is below ``value``.
+def confine(
+    reduced: ReducedProblem, coordinates: Coordinates, value: float, budget: Budget
+) -> Confinement:
+    """Look for a box around the coordinates' origin outside of which nothing is below ``value``.
 
     The origin must be feasible. Every point outside lies on a ray from it, beyond a face of the
     box. If the ray is infeasible at the face it stays so, as the constraints are convex. A convex
     term goes on rising at least at the mean rate that it had from the origin to the face.
     """
-    whole = chart.box()
-    near = chart.terrain(Boxes(*[np.clip(0, whole.lower, whole.upper)] * 2)).objective
+    whole = coordinates.box()
+    near = coordinates.relaxed(Boxes(*[np.clip(0, whole.lower, whole.upper)] * 2)).objective
     if np.all(whole.reach <= _VAST * near.extent):
         return Confinement(whole, [])
-    rays = _Rays(terrain, chart.origin)
-    patches = max(_LEAST_PATCHES, _MOST_WORK / (near.size + len(terrain.inequalities) + 1000))
+    rays = _Rays(reduced, coordinates.origin)
+    patches = max(_LEAST_PATCHES, _MOST_WORK / (near.size + len(reduced.inequalities) + 1000))
     escapes = []
     for radius in (near.extent * multiple for multiple in _RADII):
         box = Boxes(np.maximum(whole.lower, -radius), np.minimum(whole.upper, radius))
         faces = _faces(box, box.lower > whole.lower, box.upper < whole.upper)
-        escape, patches = rays.escape(chart.terrain(box), faces, value, patches, budget)
+        escape, patches = rays.escape(coordinates.relaxed(box), faces, value, patches, budget)
         if escape is None:
             return Confinement(box, [])
-        escapes.append(chart.matrix @ escape)
+        escapes.append(coordinates.matrix @ escape)
         if patches <= 0:
             break
     return Confinement(whole, escapes)
@@ -97,31 +99,31 @@ def _faces(box: Boxes, lower: Mask, upper: Mask) -> Boxes:
     return faces
 
 
-def around_origin(moved: Terrain) -> Domain:
+def around_origin(moved: ReducedProblem) -> FeasibleSet:
     """Return the constraints, relaxed by the tolerance by which the origin may miss them."""
     rows, excess, origin = moved.inequalities.copy(), moved.excess, np.eye(len(moved.lower))[-1:]
     rows[:, -1] = np.minimum(rows[:, -1], 0)
     if excess is not None:
         missed = max(0.0, excess.values(origin)[0]) * origin
         excess = replace(excess, folded=Quadratics(excess.folded.gram, -missed, missed))
-    return Domain(rows, excess, rows[:0])
+    return FeasibleSet(rows, excess, rows[:0])
 
 
 class _Rays:
     """Bounds the objective beyond patches of the faces, by a height there and a rate of rise."""
 
-    def __init__(self, terrain: Terrain, origin: Floats) -> None:
-        landscape, point = terrain.objective, Boxes(origin[None], origin[None])
-        halves = point.padded_half(landscape.rounding)
-        self._starts = [m.ranges(point.lower, halves)[1] for m in landscape.all_members]
-        self._floors = [_floors(members, terrain) for members in landscape.all_members]
+    def __init__(self, reduced: ReducedProblem, origin: Floats) -> None:
+        function, point = reduced.objective, Boxes(origin[None], origin[None])
+        halves = point.padded_half(function.rounding)
+        self._starts = [m.ranges(point.lower, halves)[1] for m in function.all_members]
+        self._floors = [_floors(members, reduced) for members in function.all_members]
 
     def escape(
-        self, moved: Terrain, faces: Boxes, value: float, allowed: float, budget: Budget
+        self, moved: ReducedProblem, faces: Boxes, value: float, allowed: float, budget: Budget
     ) -> tuple[Floats | None, float]:
         """Return a point of the faces that is not ruled out, and how many patches are left."""
-        landscape, domain = moved.objective, around_origin(moved)
-        batch = max(2, BATCH_WORK // (landscape.size + domain.size + landscape.width))
+        function, constraints = moved.objective, around_origin(moved)
+        batch = max(2, BATCH_WORK // (function.size + constraints.size + function.width))
         scale = np.maximum(moved.upper - moved.lower, EPSILON)
         stack = [faces] if len(faces) else []
         while stack:
@@ -131,8 +133,8 @@ class _Rays:
                 stack += [patches[batch:], patches[:batch]]
                 continue
             allowed -= len(patches)
-            patches, left = domain.tightened(patches)
-            heights = self._least_beyond(landscape, patches)
+            patches, left = constraints.tightened(patches)
+            heights = self._least_beyond(function, patches)
             order = np.argsort(heights)
             patches = patches[order[(left & ~(heights >= value))[order]]]
             if len(patches):
@@ -142,9 +144,9 @@ class _Rays:
                 stack.append(patches.halved(widths.argmax(1)))
         return None, allowed
 
-    def _least_beyond(self, landscape: Landscape, patches: Boxes) -> Floats:
-        centres, halves = patches.centre, patches.padded_half(landscape.rounding)
-        heights, rates = np.zeros((2, len(landscape.root_weights), len(patches)))
+    def _least_beyond(self, function: LayeredFunction, patches: Boxes) -> Floats:
+        centres, halves = patches.centre, patches.padded_half(function.rounding)
+        heights, rates = np.zeros((2, len(function.root_weights), len(patches)))
 
         def lines(k: int, members: MemberTable, *, is_norm: bool = False) -> tuple[Floats, Floats]:
             height, start = members.ranges(centres, halves)[0], self._starts[k]
@@ -156,24 +158,24 @@ class _Rays:
             height = np.where(level, floor, height)
             return height + members.links @ heights, rate + members.links @ rates
 
-        for k, (layer, place) in enumerate(zip(landscape.layers, landscape.places, strict=True)):
-            height, rate = lines(k, layer.members, is_norm=layer.gate is Gate.NORM)
+        for k, (layer, place) in enumerate(zip(function.layers, function.places, strict=True)):
+            height, rate = lines(k, layer.members, is_norm=layer.operator is Operator.NORM)
             height, rate = layer.by_node(height), layer.by_node(rate)
-            if layer.gate is Gate.MAXIMUM:
+            if layer.operator is Operator.MAXIMUM:
                 # Any one member's line will do: the highest of those that fall least.
                 steady = np.minimum(rate, 0) == np.minimum(rate.max(0), 0)
                 best = np.where(steady, height, -np.inf).argmax(0)[None]
                 height, rate = (np.take_along_axis(each, best, 0) for each in (height, rate))
             heights[place], rates[place] = height.min(0), rate.min(0)
-        height, rate = lines(len(landscape.layers), landscape.root)
+        height, rate = lines(len(function.layers), function.root)
         return np.where(rate[0] >= 0, height[0], -np.inf)
 
 
-def _floors(members: MemberTable, terrain: Terrain) -> Floats:
+def _floors(members: MemberTable, reduced: ReducedProblem) -> Floats:
     """Return the least that each own function can be within the variables' bounds."""
     linear = members.linear
     with np.errstate(invalid="ignore"):
         terms = np.where(
-            linear == 0, 0, linear * np.where(linear > 0, terrain.lower, terrain.upper)
+            linear == 0, 0, linear * np.where(linear > 0, reduced.lower, reduced.upper)
         )
     return terms.sum(1) - (linear.shape[1] + 1) * EPSILON * np.abs(terms).sum(1)

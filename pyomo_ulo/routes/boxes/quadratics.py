@@ -125,9 +125,9 @@ class Quadratics:
         """Return proven lower bounds: a convex function lies above its tangent at any point."""
         values, gradients = self.tangents(points)
         drop = np.minimum(gradients * (boxes.lower - points), gradients * (boxes.upper - points))
-        return values + drop.sum(1) - self.doubts(boxes, rounding)
+        return values + drop.sum(1) - self.rounding_errors(boxes, rounding)
 
-    def doubts(self, boxes: Boxes, rounding: float) -> Floats:
+    def rounding_errors(self, boxes: Boxes, rounding: float) -> Floats:
         """Bound the rounding in the coefficients and in any tangent, throughout each box."""
         # An entry of ``gram`` is a sum of products whose magnitudes add up to at most the
         # roots of the two diagonal entries multiplied, by Cauchy and Schwarz.

@@ -12,9 +12,9 @@ import numpy as np
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
 from pyomo_ulo.budget import Budget, Exhausted
 from pyomo_ulo.oracle.whole import WholeObjective
+from pyomo_ulo.problem.presolve.reduced_space import ReducedSpace
 from pyomo_ulo.problem.problem import Problem
-from pyomo_ulo.routes.boxes.embedding import Embedding
-from pyomo_ulo.routes.boxes.translation import Terrain
+from pyomo_ulo.routes.boxes.translation import ReducedProblem
 from pyomo_ulo.search.generation import RowGeneration
 from pyomo_ulo.search.run import Finished, Run, Settings, Termination
 
@@ -27,14 +27,14 @@ _SOLVE_SECONDS = 3e-3, 2e-6, 1e-4, 1e-6
 _MOST_DESCENTS = 10
 
 
-class BestPoint:
-    """Points come and go in the terrain's variables; ``point`` is in the problem's columns."""
+class Incumbent:
+    """The best point so far. A *position* is in the reduced space, a point in all columns."""
 
     def __init__(
         self,
         problem: Problem,
-        terrain: Terrain,
-        embedding: Embedding,
+        reduced: ReducedProblem,
+        space: ReducedSpace,
         make_oracle: Callable[[Problem, Budget], Any],
         budget: Budget,
     ) -> None:
@@ -49,15 +49,15 @@ class BestPoint:
         counts = 1, len(problem.choices), len(problem.rows) - lazy, lazy
         #: What one exact solve is expected to take, from counts alone.
         self.solve_seconds = float(np.dot(_SOLVE_SECONDS, counts))
-        self._terrain, self._make_oracle, self._budget = terrain, make_oracle, budget
-        self._embedding = embedding
+        self._reduced, self._make_oracle, self._budget = reduced, make_oracle, budget
+        self._space = space
         self._generation: RowGeneration | None = None
         self._solved: dict[bytes, float] = {}
 
     @property
     def position(self) -> Floats:
         assert self.point is not None
-        return self._embedding.position(self.point)
+        return self._space.position(self.point)
 
     def tell(self, run: Run[Any]) -> None:
         run.upper_solves = self.solves
@@ -66,15 +66,15 @@ class BestPoint:
 
     def consider(self, position: Floats) -> bool:
         """Take a point if it is feasible and better. Return whether it is feasible."""
-        terrain = self._terrain
-        position = np.clip(position, terrain.lower, terrain.upper)
-        for rows, measure in ((terrain.inequalities, np.positive), (terrain.equalities, np.abs)):
+        reduced = self._reduced
+        position = np.clip(position, reduced.lower, reduced.upper)
+        for rows, measure in ((reduced.inequalities, np.positive), (reduced.equalities, np.abs)):
             allowed = _TOLERANCE + _RELATIVE_TOLERANCE * (np.abs(rows) @ np.abs(position))
             if not np.all(measure(rows @ position) <= allowed):
                 return False
-        if terrain.excess is not None and not terrain.excess.values(position[None]) <= _TOLERANCE:
+        if reduced.excess is not None and not reduced.excess.values(position[None]) <= _TOLERANCE:
             return False
-        self._take(self._embedding.point(position))
+        self._take(self._space.point(position))
         return True
 
     def find_feasible(self) -> None:
@@ -83,7 +83,7 @@ class BestPoint:
 
     def descend(self, position: Floats) -> None:
         """The paper's local search: solve the piece that is least at the point, and again."""
-        point: Floats | None = self._embedding.point(position)
+        point: Floats | None = self._space.point(position)
         for _ in range(_MOST_DESCENTS):
             if point is None or self.knows(parts := self.problem.best_piece(point)[1]):
                 return
@@ -97,7 +97,7 @@ class BestPoint:
         return parts.tobytes() in self._solved
 
     def piece_bound(self, parts: Indices) -> float:
-        """Return a proven bound on a piece over the whole domain; -inf if the solve failed."""
+        """Return a proven bound on a piece over all feasible points; -inf if the solve failed."""
         if not self.knows(parts):
             self._solve(parts)
         return self._solved[parts.tobytes()]
@@ -126,7 +126,7 @@ class BestPoint:
         if is_piece:
             if (len(self._solved) + 1) * (parts.nbytes + 200) > _MEMO_BYTES:
                 self._solved.clear()
-            # All pieces share their domain, so "infeasible" beside a feasible point is a fault.
+            # All pieces are feasible or none, so "infeasible" beside a feasible point is a fault.
             failed = termination is Termination.INFEASIBLE
             self._solved[parts.tobytes()] = -math.inf if failed else run.lower_bound
         return None if run.point is None else self.problem.complete(run.point)

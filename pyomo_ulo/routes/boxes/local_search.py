@@ -9,9 +9,9 @@ import numpy as np
 
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.budget import Budget
-from pyomo_ulo.routes.boxes.landscape import Gate, Landscape
-from pyomo_ulo.routes.boxes.paraboloids import TINY, Boxes, Quadratics
-from pyomo_ulo.routes.boxes.survey import combination, first_least
+from pyomo_ulo.routes.boxes.layers import LayeredFunction, Operator
+from pyomo_ulo.routes.boxes.minorants import combination, first_least
+from pyomo_ulo.routes.boxes.quadratics import TINY, Boxes, Quadratics
 
 #: The starting points: as many as this work allows, within the limits.
 _START_WORK, _FEWEST_STARTS, _MOST_STARTS = 400_000, 6, 64
@@ -22,44 +22,44 @@ _PROGRESS = 1e-8
 _FAINT = 1e-6
 #: A norm this far below the typical one counts as this large, to keep its weight finite.
 _SMOOTHING = 1e-7
-#: The first steps go at most this many times the landscape's extent.
+#: The first steps go at most this many times the function's extent.
 _REACH = 4.0
 #: After a step that fails, as one across a kink of a maximum can, the next is so much shorter.
 _RETREAT = 4.0
 
 
-def starting_points(landscape: Landscape, box: Boxes, random: np.random.Generator) -> Floats:
+def starting_points(function: LayeredFunction, box: Boxes, random: np.random.Generator) -> Floats:
     """Return minimisers of the members' mean and of a few drawn at random, and the origin."""
-    count = int(np.clip(_START_WORK // (landscape.size + 1), _FEWEST_STARTS, _MOST_STARTS))
+    count = int(np.clip(_START_WORK // (function.size + 1), _FEWEST_STARTS, _MOST_STARTS))
     shares = {}
-    minima = sum(len(layer) for layer in landscape.layers if layer.gate is Gate.MINIMUM)
-    drawn = landscape.width * random.uniform(0.5, 3, count) / max(1, minima)
-    for k, layer in enumerate(landscape.layers):
-        if layer.gate is Gate.MINIMUM:
+    minima = sum(len(layer) for layer in function.layers if layer.operator is Operator.MINIMUM)
+    drawn = function.width * random.uniform(0.5, 3, count) / max(1, minima)
+    for k, layer in enumerate(function.layers):
+        if layer.operator is Operator.MINIMUM:
             chosen = random.random((layer.arity, len(layer), count), np.float32) < drawn
             shares[k] = (_FAINT + chosen) / (drawn * layer.arity)
             shares[k][:, :, 0] = 1 / layer.arity
     origins = np.tile(np.clip(0, box.lower, box.upper), (count, 1))
-    radii = np.full(count, _REACH * landscape.extent)
-    return np.vstack([_step(landscape, box, origins, shares, radii), origins[:1]])
+    radii = np.full(count, _REACH * function.extent)
+    return np.vstack([_step(function, box, origins, shares, radii), origins[:1]])
 
 
-def descend(landscape: Landscape, box: Boxes, points: Floats, budget: Budget) -> Floats:
+def descend(function: LayeredFunction, box: Boxes, points: Floats, budget: Budget) -> Floats:
     """Return where the points end, best first. The worse half stops every few steps."""
-    points, values = points.copy(), landscape.values(points)
-    moving, radii = np.arange(len(points)), np.full(len(points), _REACH * landscape.extent)
+    points, values = points.copy(), function.values(points)
+    moving, radii = np.arange(len(points)), np.full(len(points), _REACH * function.extent)
     for step in range(_MOST_STEPS):
         if not moving.size or budget.exhausted():
             break
-        own = [layer.members.values(points[moving]) for layer in landscape.layers]
-        landscape.upwards(own)
+        own = [layer.members.values(points[moving]) for layer in function.layers]
+        function.upwards(own)
         shares = {
             k: first_least(layer.by_node(own[k]))
-            for k, layer in enumerate(landscape.layers)
-            if layer.gate is Gate.MINIMUM
+            for k, layer in enumerate(function.layers)
+            if layer.operator is Operator.MINIMUM
         }
-        trials = _step(landscape, box, points[moving], shares, radii[moving])
-        gain = values[moving] - landscape.values(trials)
+        trials = _step(function, box, points[moving], shares, radii[moving])
+        gain = values[moving] - function.values(trials)
         better, length = gain > 0, np.abs(trials - points[moving]).max(1)
         radii[moving] = np.where(better, np.maximum(radii[moving], 2 * length), length / _RETREAT)
         points[moving[better]] = trials[better]
@@ -72,16 +72,16 @@ def descend(landscape: Landscape, box: Boxes, points: Floats, budget: Budget) ->
 
 
 def _step(
-    landscape: Landscape, box: Boxes, points: Floats, shares: dict[int, Floats], radii: Floats
+    function: LayeredFunction, box: Boxes, points: Floats, shares: dict[int, Floats], radii: Floats
 ) -> Floats:
     def parabolas(k: int, weights: Floats) -> Quadratics:
         """A norm is at most ``(square / length + length) / 2``, with equality at the point."""
-        layer = landscape.layers[k]
+        layer = function.layers[k]
         lengths = layer.combine(layer.members.values(points))
         lengths += _SMOOTHING * lengths.mean(0) + _SMOOTHING**2
         return layer.members.weighted(weights / (2 * lengths + TINY))
 
-    model = combination(landscape, shares, points, parabolas)[0]
+    model = combination(function, shares, points, parabolas)[0]
     lower, upper = points - radii[:, None], points + radii[:, None]
     return model.minimisers(
         Boxes(np.maximum(box.lower, lower), np.minimum(box.upper, upper)), points

@@ -1,4 +1,4 @@
-"""Rewrite a landscape so that intervals enclose its members tightly, however they were written."""
+"""Rewrite a function so that intervals enclose its members tightly, however they were written."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ import numpy as np
 
 from pyomo_ulo.arrays import Indices
 from pyomo_ulo.problem.algebra import spans
-from pyomo_ulo.routes.boxes.landscape import Gate, Landscape, MemberTable
-from pyomo_ulo.routes.boxes.paraboloids import Quadratics
+from pyomo_ulo.routes.boxes.layers import LayeredFunction, MemberTable, Operator
+from pyomo_ulo.routes.boxes.quadratics import Quadratics
 
 #: What a completed square leaves of a slope, relatively, when it is only rounding.
 _LEFTOVER = 1e-13
@@ -20,39 +20,41 @@ _MOST_SQUARES = 64
 _OUT_OF_PLAY = 1e60
 
 
-def with_squares_completed(landscape: Landscape) -> Landscape:
+def with_squares_completed(function: LayeredFunction) -> LayeredFunction:
     """Turn ``x**2 - 2*p*x + p**2`` into ``(x - p)**2``, whose range an interval gives exactly."""
-    return landscape.with_members([_completed(members) for members in landscape.all_members])
+    return function.with_members([_completed(members) for members in function.all_members])
 
 
-def with_minima_centred(landscape: Landscape) -> Landscape:
+def with_minima_centred(function: LayeredFunction) -> LayeredFunction:
     """Move the mean of affine members out of their minimum, as only differences decide it."""
-    nested = np.zeros(len(landscape.root_weights), bool)
-    for layer in landscape.layers:
+    nested = np.zeros(len(function.root_weights), bool)
+    for layer in function.layers:
         nested[layer.members.links.indices] = True
-    layers, folded = list(landscape.layers), landscape.folded
-    for k, (layer, place) in enumerate(zip(landscape.layers, landscape.places, strict=True)):
+    layers, folded = list(function.layers), function.folded
+    for k, (layer, place) in enumerate(zip(function.layers, function.places, strict=True)):
         members = layer.members
         affine = (np.diff(members.starts) == 0) & (np.diff(members.links.indptr) == 0)
         chosen = affine.reshape(layer.arity, -1).all(0) & ~nested[place]
-        if layer.gate is Gate.MINIMUM and chosen.any():
-            linear, weights = layer.by_node(members.linear), landscape.root_weights[place]
+        if layer.operator is Operator.MINIMUM and chosen.any():
+            linear, weights = layer.by_node(members.linear), function.root_weights[place]
             mean = linear.mean(0) * chosen[:, None]
             centred = replace(members, linear=(linear - mean).reshape(members.linear.shape))
             layers[k] = replace(layer, members=centred)
             size = weights @ np.abs(mean)
             folded += Quadratics(0 * folded.gram, (weights @ mean)[None], size[None])
-    return replace(landscape, layers=layers, folded=folded)
+    return replace(function, layers=layers, folded=folded)
 
 
-def with_members_out_of_play(landscape: Landscape, repeated: dict[int, Indices]) -> Landscape:
+def with_members_out_of_play(
+    function: LayeredFunction, repeated: dict[int, Indices]
+) -> LayeredFunction:
     """Raise the members that repeat another, since a tie would keep their minimum undecided."""
-    layers = list(landscape.layers)
+    layers = list(function.layers)
     for k, chosen in repeated.items():
         linear = layers[k].members.linear.copy()
         linear[chosen, -1] += _OUT_OF_PLAY
         layers[k] = replace(layers[k], members=replace(layers[k].members, linear=linear))
-    return replace(landscape, layers=layers)
+    return replace(function, layers=layers)
 
 
 def _completed(members: MemberTable) -> MemberTable:

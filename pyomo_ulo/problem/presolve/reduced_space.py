@@ -12,7 +12,7 @@ from scipy.sparse.linalg import spsolve_triangular
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
 from pyomo_ulo.problem.problem import Problem
 
-#: Up to this many columns, all equations are left to the chart, which picks the best pivots.
+#: Up to this many columns, all equations are left to the coordinates, which picks the best pivots.
 _FEW_COLUMNS = 30
 #: A column in more equations is a true variable, and is defined only as a last resort.
 _FEW_USES = 8
@@ -32,7 +32,7 @@ def least_dimension(problem: Problem) -> int:
     return max(0, int(np.count_nonzero(open_columns(problem)) - equalities))
 
 
-class Embedding:
+class ReducedSpace:
     """A column that an equation merely names, such as a residual, is replaced by its definition.
 
     The result is the problem of a model that has an ``Expression`` in that column's place.

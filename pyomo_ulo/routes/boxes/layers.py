@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.problem.algebra import spans
-from pyomo_ulo.routes.boxes.paraboloids import EPSILON, TINY, Quadratics
+from pyomo_ulo.routes.boxes.quadratics import EPSILON, TINY, Quadratics
 
 
 @dataclass(eq=False)
@@ -111,7 +111,7 @@ class MemberTable:
         return first, second, np.hstack([self.linear, self._linear_size, products])
 
 
-class Gate(enum.Enum):
+class Operator(enum.Enum):
     #: The root of its one member's squares. With one square it is an absolute value.
     NORM = enum.auto()
     MAXIMUM = enum.auto()
@@ -122,7 +122,7 @@ class Gate(enum.Enum):
 class Layer:
     """Nodes of one kind and arity. All first members come first, then all second ones."""
 
-    gate: Gate
+    operator: Operator
     arity: int
     members: MemberTable
 
@@ -132,18 +132,18 @@ class Layer:
     @property
     def has_convex_kinks(self) -> bool:
         """Whether its nodes have kinks along whole surfaces that no one minorant follows."""
-        is_abs = self.gate is Gate.NORM and self.members.has_one_square_each
-        return is_abs or self.gate is Gate.MAXIMUM
+        is_abs = self.operator is Operator.NORM and self.members.has_one_square_each
+        return is_abs or self.operator is Operator.MAXIMUM
 
     def by_node(self, array: Floats) -> Floats:
         """View an array that runs beside the members by option, node and box."""
         return array.reshape(self.arity, len(self), -1)
 
     def combine(self, values: Floats) -> Floats:
-        """Return the nodes' values, given the members'. Every gate rises with its members."""
-        if self.gate is Gate.NORM:
+        """Return the nodes' values, given the members'. Every operator rises with its members."""
+        if self.operator is Operator.NORM:
             return np.sqrt(np.maximum(values, 0))
-        reduce = np.max if self.gate is Gate.MAXIMUM else np.min
+        reduce = np.max if self.operator is Operator.MAXIMUM else np.min
         return reduce(self.by_node(values), axis=0)
 
     def members_of(self, nodes: Indices) -> Indices:
@@ -151,7 +151,7 @@ class Layer:
 
 
 @dataclass(eq=False)
-class Landscape:
+class LayeredFunction:
     """The root member plus ``folded``. A member links only to nodes of earlier layers.
 
     No minimum lies below a maximum, so the members of a maximum are convex.
@@ -159,13 +159,13 @@ class Landscape:
 
     layers: list[Layer]
     root: MemberTable
-    #: The terms that were decided throughout the region for which this landscape stands.
+    #: The terms that were decided throughout the region for which this function stands.
     folded: Quadratics
     #: The relative error of any sum of its terms.
     rounding: float
 
     @classmethod
-    def of(cls, layers: list[Layer], root: MemberTable) -> Landscape:
+    def of(cls, layers: list[Layer], root: MemberTable) -> LayeredFunction:
         width = root.linear.shape[1]
         count = sum(len(m) + len(m.squares) for m in [root, *(each.members for each in layers)])
         return cls(layers, root, Quadratics.zero(1, width), (count + 4 * width + 16) * EPSILON)
@@ -186,7 +186,7 @@ class Landscape:
 
     @cached_property
     def extent(self) -> float:
-        """The length of all residuals at the origin. In a chart it is the scale of the data."""
+        """The length of all residuals at the origin: once centred, the scale of the data."""
         rows = np.vstack([part for m in self.all_members for part in (m.squares, m.linear)])
         return max(1.0, float(np.linalg.norm(rows[rows[:, :-1].any(axis=1), -1])))
 
@@ -218,11 +218,11 @@ class Landscape:
             found.append(strength / (strength.sum(1, keepdims=True) + TINY))
         return found
 
-    def with_members(self, members: list[MemberTable]) -> Landscape:
+    def with_members(self, members: list[MemberTable]) -> LayeredFunction:
         """Return the same layout with other coefficients, given like ``all_members``."""
         layers = [replace(layer, members=m) for layer, m in zip(self.layers, members, strict=False)]
         nothing = Quadratics.zero(1, members[-1].linear.shape[1])
-        return Landscape(layers, members[-1], nothing, self.rounding)
+        return LayeredFunction(layers, members[-1], nothing, self.rounding)
 
     def upwards(self, own: list[Floats]) -> Floats:
         """Add to the layers' own values, in place, those of their links. Return the nodes'."""
@@ -241,7 +241,7 @@ class Landscape:
         gram, linear = self.smooth.gram[0], self.smooth.linear[0]
         return ((points @ gram + linear) * points).sum(1) + self.root_weights @ nodes
 
-    def restricted(self, winners: list[Indices]) -> Landscape:
+    def restricted(self, winners: list[Indices]) -> LayeredFunction:
         """Fold in the summands that are decided, and drop what nothing links to any more.
 
         ``winners`` holds for each node the option that always wins, or -1. The options of an
@@ -255,7 +255,7 @@ class Landscape:
         ):
             members, mine = layer.members, weights[place]
             decided = np.flatnonzero((winner >= 0) & (mine > 0))
-            if layer.gate is Gate.NORM:
+            if layer.operator is Operator.NORM:
                 rows = members.squares[members.starts[decided]] * mine[decided, None]
                 slope = (1.0 - 2 * winner[decided]) @ rows
                 folded += Quadratics(0 * folded.gram, slope[None], np.abs(rows).sum(0)[None])
@@ -278,4 +278,4 @@ class Landscape:
         root = MemberTable(
             zeros, zeros[:0], np.zeros(2, int), sparse.csr_array(weights[None, linked])
         )
-        return Landscape(kept[::-1], root, folded, self.rounding)
+        return LayeredFunction(kept[::-1], root, folded, self.rounding)

@@ -1,4 +1,4 @@
-"""What a landscape looks like on each box of a batch, and convex functions below it there.
+"""What a function looks like on each box of a batch, and convex functions below it there.
 
 Take a minimum whose members range over intervals, the lowest starting at ``low`` and the next
 at ``second``. It is at least ``min(leader, second)``, which is concave in the leader's value,
@@ -15,51 +15,51 @@ from typing import Any
 import numpy as np
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
-from pyomo_ulo.routes.boxes.landscape import Gate, Landscape, MemberTable
-from pyomo_ulo.routes.boxes.paraboloids import TINY, Boxes, Quadratics
+from pyomo_ulo.routes.boxes.layers import LayeredFunction, MemberTable, Operator
+from pyomo_ulo.routes.boxes.quadratics import TINY, Boxes, Quadratics
 
 #: Up to this many options, a loop over them beats a partial sort.
 _FEW_OPTIONS = 12
 _ALL = slice(None)
 
 
-class Survey:
-    def __init__(self, landscape: Landscape, boxes: Boxes) -> None:
-        self.landscape, self.boxes = landscape, boxes
-        self._centres, self._halves = boxes.centre, boxes.padded_half(landscape.rounding)
-        ranges = [each.members.ranges(self._centres, self._halves) for each in landscape.layers]
+class BoxRelaxation:
+    def __init__(self, function: LayeredFunction, boxes: Boxes) -> None:
+        self.function, self.boxes = function, boxes
+        self._centres, self._halves = boxes.centre, boxes.padded_half(function.rounding)
+        ranges = [each.members.ranges(self._centres, self._halves) for each in function.layers]
         #: For each layer, the ends of its members' ranges.
         self.lows, self.highs = [low for low, _ in ranges], [high for _, high in ranges]
-        self.node_lows = landscape.upwards(self.lows)
-        self.node_highs = landscape.upwards(self.highs)
+        self.node_lows = function.upwards(self.lows)
+        self.node_highs = function.upwards(self.highs)
         self._shares = {
             k: _shares(layer.by_node(self.lows[k]), layer.by_node(self.highs[k]))
-            for k, layer in enumerate(landscape.layers)
-            if layer.gate is Gate.MINIMUM
+            for k, layer in enumerate(function.layers)
+            if layer.operator is Operator.MINIMUM
         }
         #: How far each minimum is from being decided, from 0 to 1.
-        self._doubts = {k: 1 - shares.sum(0) for k, shares in self._shares.items()}
-        self._node_weights = landscape.root_weights[:, None]
+        self._undecided = {k: 1 - shares.sum(0) for k, shares in self._shares.items()}
+        self._node_weights = function.root_weights[:, None]
 
     def minorants(self, points: Floats | None = None, among: Any = _ALL) -> Quadratics:
-        """Return a function below the landscape on each box, or on some.
+        """Return a function below the function on each box, or on some.
 
         Maxima and norms are replaced by a member or a tangent: those that are exact at the
         points, or else those that suit the whole box.
         """
-        landscape, at = self.landscape, self._centres[among] if points is None else points
+        function, at = self.function, self._centres[among] if points is None else points
         shares = {k: share[:, :, among] for k, share in self._shares.items()}
 
         def norms(k: int, weights: Floats) -> Quadratics:
             halves = self._halves if points is None else None
-            tops = self.node_highs[landscape.places[k]][:, among]
-            return _below_norms(landscape.layers[k].members, weights, at, halves, tops)
+            tops = self.node_highs[function.places[k]][:, among]
+            return _below_norms(function.layers[k].members, weights, at, halves, tops)
 
-        total, weights = combination(landscape, shares, at, norms)
+        total, weights = combination(function, shares, at, norms)
         if points is None:
             self._node_weights = weights
-        for k, doubt in self._doubts.items():
-            place = landscape.places[k]
+        for k, doubt in self._undecided.items():
+            place = function.places[k]
             rest = weights[place] * doubt[:, among]
             rest *= self.node_lows[place][:, among]
             total.linear[:, -1] += rest.sum(0)
@@ -69,21 +69,21 @@ class Survey:
     def undecided(self) -> Indices:
         """Return how many minima of each box have more than one member that can win."""
         none = np.zeros(len(self.boxes), np.int64)
-        return sum((np.count_nonzero(doubt, axis=0) for doubt in self._doubts.values()), none)
+        return sum((np.count_nonzero(doubt, axis=0) for doubt in self._undecided.values()), none)
 
     def contenders(self, k: int) -> Mask:
         """Return the members of a layer of minima that are needed to attain them in each box."""
-        layer = self.landscape.layers[k]
+        layer = self.function.layers[k]
         lows, highs = layer.by_node(self.lows[k]), layer.by_node(self.highs[k])
         return ((lows < highs.min(0)) | (first_least(highs) > 0)).reshape(len(layer.members), -1)
 
     def winners(self, among: Indices) -> list[Indices]:
         """Return for each node the option that wins throughout some boxes, or -1."""
         found = []
-        for k, layer in enumerate(self.landscape.layers):
-            if layer.gate is Gate.MINIMUM:
+        for k, layer in enumerate(self.function.layers):
+            if layer.operator is Operator.MINIMUM:
                 wins = (self._shares[k] == 1)[:, :, among].all(2)
-            elif layer.gate is Gate.MAXIMUM:
+            elif layer.operator is Operator.MAXIMUM:
                 lows, highs = layer.by_node(self.lows[k]), layer.by_node(self.highs[k])
                 wins = ((highs == highs.max(0)) & (lows >= -_second(-highs)))[:, :, among].all(2)
             else:
@@ -94,29 +94,29 @@ class Survey:
             found.append(np.where(wins.any(0), wins.argmax(0), -1))
         return found
 
-    def blame(self) -> Floats:
+    def branching_scores(self) -> Floats:
         """Estimate for each box how much of its minorant's error is owed to each variable."""
-        landscape, blame = self.landscape, np.zeros_like(self._centres)
-        for k, (layer, place) in enumerate(zip(landscape.layers, landscape.places, strict=True)):
+        function, scores = self.function, np.zeros_like(self._centres)
+        for k, (layer, place) in enumerate(zip(function.layers, function.places, strict=True)):
             lows, highs = layer.by_node(self.lows[k]), layer.by_node(self.highs[k])
             bottom, top = self.node_lows[place], self.node_highs[place]
-            if layer.gate is Gate.MINIMUM:
+            if layer.operator is Operator.MINIMUM:
                 errors = top - lows
                 np.maximum(errors, 0, out=errors)
-                held = np.maximum(self._node_weights[place], landscape.root_weights[place].mean())
-                errors *= self._doubts[k] * held
-            elif layer.gate is Gate.MAXIMUM:
+                held = np.maximum(self._node_weights[place], function.root_weights[place].mean())
+                errors *= self._undecided[k] * held
+            elif layer.operator is Operator.MAXIMUM:
                 rivalry = np.maximum(-_second(-highs) - bottom, 0) * self._node_weights[place]
                 errors = (highs > bottom) * rivalry
             else:
                 bends = (np.diff(layer.members.starts) > 1)[:, None] | (bottom == 0)
                 errors = (top - bottom) ** 2 / (4 * top + TINY) * bends * self._node_weights[place]
-            blame += errors.reshape(len(layer.members), -1).T @ landscape.directions[k]
-        return blame
+            scores += errors.reshape(len(layer.members), -1).T @ function.directions[k]
+        return scores
 
 
 def combination(
-    landscape: Landscape,
+    function: LayeredFunction,
     shares: dict[int, Floats],
     points: Floats,
     norms: Callable[[int, Floats], Quadratics],
@@ -126,18 +126,22 @@ def combination(
     A maximum gives its weight to the member that is largest at the point, and ``norms`` says
     what stands for a layer of norms.
     """
-    layers, places = landscape.layers, landscape.places
+    layers, places = function.layers, function.places
     values: list[Floats] = []
-    if any(layer.gate is Gate.MAXIMUM for layer in layers):
+    if any(layer.operator is Operator.MAXIMUM for layer in layers):
         values = [layer.members.values(points) for layer in layers]
-        landscape.upwards(values)
-    total = Quadratics.zero(len(points), landscape.width) + landscape.smooth
-    nodes = landscape.root_weights[:, None]
+        function.upwards(values)
+    total = Quadratics.zero(len(points), function.width) + function.smooth
+    nodes = function.root_weights[:, None]
     for k, layer in reversed(list(enumerate(layers))):
-        if layer.gate is Gate.NORM:
+        if layer.operator is Operator.NORM:
             total += norms(k, nodes[places[k]])
             continue
-        share = shares[k] if layer.gate is Gate.MINIMUM else first_least(-layer.by_node(values[k]))
+        share = (
+            shares[k]
+            if layer.operator is Operator.MINIMUM
+            else first_least(-layer.by_node(values[k]))
+        )
         weights = (share * nodes[places[k]]).reshape(len(layer.members), -1)
         total += layer.members.weighted(weights)
         if layer.members.links.nnz:

@@ -9,24 +9,24 @@ from collections import Counter
 
 import numpy as np
 
-from pyomo_ulo.routes.boxes.bounding import Cluster
-from pyomo_ulo.routes.boxes.paraboloids import Boxes
+from pyomo_ulo.routes.boxes.bounding import OpenBoxes
+from pyomo_ulo.routes.boxes.quadratics import Boxes
 
 #: A batch's boxes times their size. Less leaves Python's overhead to dominate, more the cache.
 BATCH_WORK = 500_000
 _FEWEST_BOXES = 2
-#: Bytes for the open boxes and their landscapes.
+#: Bytes for the open boxes and their functions.
 MEMORY = 200_000_000
-#: The bytes of a cluster's Python objects, and of a landscape for its size times its width.
-_OVERHEAD, _LANDSCAPE_BYTES = 1500, 48
+#: The bytes of a batch's Python objects, and of a function for its size times its width.
+_OVERHEAD, _FUNCTION_BYTES = 1500, 48
 
 
-class Frontier:
+class BoxQueue:
     def __init__(self) -> None:
-        self._heap: list[tuple[float, int, Cluster]] = []
+        self._heap: list[tuple[float, int, OpenBoxes]] = []
         #: The descendants of the batch that was taken when the memory was full. The search
         #: finishes them first, so they never number more than a few batches for each depth.
-        self._stack: list[tuple[float, int, Cluster]] = []
+        self._stack: list[tuple[float, int, OpenBoxes]] = []
         self._order = itertools.count()
         self._users: Counter[int] = Counter()
         self.bytes = 0
@@ -38,8 +38,8 @@ class Frontier:
     def bound(self) -> float:
         return min((entry[0] for entry in self._heap[:1] + self._stack), default=math.inf)
 
-    def push(self, cluster: Cluster) -> None:
-        for part in _batches(cluster):
+    def push(self, batch: OpenBoxes) -> None:
+        for part in _batches(batch):
             entry = float(part.bounds.min()), next(self._order), part
             if self._stack or self.bytes > MEMORY:
                 self._stack.append(entry)
@@ -47,31 +47,34 @@ class Frontier:
                 heapq.heappush(self._heap, entry)
             self._account(part, 1)
 
-    def pop(self) -> Cluster:
-        """Return a batch. Small clusters that come next in turn are joined, where they can be."""
+    def pop(self) -> OpenBoxes:
+        """Return a batch. Small batches that come next in turn are joined, where they can be."""
         taken = [self._stack.pop()[2] if self._stack else heapq.heappop(self._heap)[2]]
         first = taken[0]
         room = _batch_size(first) - len(first)
         while self._heap and not self._stack and len(following := self._heap[0][2]) <= room:
-            if following.landscape is not first.landscape or following.domain is not first.domain:
+            if (
+                following.function is not first.function
+                or following.constraints is not first.constraints
+            ):
                 break
             taken.append(heapq.heappop(self._heap)[2])
             room -= len(following)
-        for cluster in taken:
-            self._account(cluster, -1)
-        return Cluster(
-            first.landscape,
-            first.domain,
-            Boxes.joined([cluster.boxes for cluster in taken]),
-            np.concatenate([cluster.bounds for cluster in taken]),
-            np.concatenate([cluster.sides for cluster in taken]),
+        for batch in taken:
+            self._account(batch, -1)
+        return OpenBoxes(
+            first.function,
+            first.constraints,
+            Boxes.joined([batch.boxes for batch in taken]),
+            np.concatenate([batch.bounds for batch in taken]),
+            np.concatenate([batch.sides for batch in taken]),
         )
 
-    def _account(self, cluster: Cluster, change: int) -> None:
-        """A landscape or a domain counts once, however many clusters share it."""
-        width = cluster.landscape.width
-        self.bytes += change * (_OVERHEAD + 16 * (width + 1) * len(cluster))
-        for shared, each in ((cluster.landscape, _LANDSCAPE_BYTES), (cluster.domain, 8)):
+    def _account(self, batch: OpenBoxes, change: int) -> None:
+        """A function or a feasible set counts once, however many batches share it."""
+        width = batch.function.width
+        self.bytes += change * (_OVERHEAD + 16 * (width + 1) * len(batch))
+        for shared, each in ((batch.function, _FUNCTION_BYTES), (batch.constraints, 8)):
             before = self._users.pop(id(shared), 0)
             if before + change:
                 self._users[id(shared)] = before + change
@@ -79,17 +82,17 @@ class Frontier:
                 self.bytes += change * each * width * shared.size
 
 
-def _batch_size(cluster: Cluster) -> int:
-    return max(_FEWEST_BOXES, BATCH_WORK // (2 * cluster.size))
+def _batch_size(batch: OpenBoxes) -> int:
+    return max(_FEWEST_BOXES, BATCH_WORK // (2 * batch.size))
 
 
-def _batches(cluster: Cluster) -> list[Cluster]:
-    """Cut a cluster into batches, the most promising last."""
-    if len(cluster) <= _batch_size(cluster):
-        return [cluster] if len(cluster) else []
+def _batches(batch: OpenBoxes) -> list[OpenBoxes]:
+    """Cut a batch into batches, the most promising last."""
+    if len(batch) <= _batch_size(batch):
+        return [batch] if len(batch) else []
     # Neighbours have the same terms undecided.
-    centres = cluster.boxes.centre
+    centres = batch.boxes.centre
     order = np.argsort(centres[:, centres.std(0).argmax()], kind="stable")
-    halves = [cluster[half] for half in np.array_split(order, 2)]
+    halves = [batch[half] for half in np.array_split(order, 2)]
     halves.sort(key=lambda half: -half.bounds.min())
     return [batch for half in halves for batch in _batches(half)]

@@ -7,28 +7,28 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
-from pyomo_ulo.routes.boxes.landscape import Landscape
-from pyomo_ulo.routes.boxes.paraboloids import EPSILON, TINY, Boxes
-from pyomo_ulo.routes.boxes.survey import Survey
+from pyomo_ulo.routes.boxes.layers import LayeredFunction
+from pyomo_ulo.routes.boxes.minorants import BoxRelaxation
+from pyomo_ulo.routes.boxes.quadratics import EPSILON, TINY, Boxes
 
 #: A row that a point misses by this share of the row's range over the box gives no cut.
 _NEGLIGIBLE = 1e-7
-#: Rows are dropped once fewer than this share is needed; until then boxes share one domain.
+#: Rows are dropped once fewer than this share is needed; until then boxes share one set.
 _WORTH_DROPPING = 0.7
 
 
 @dataclass(eq=False)
-class Domain:
+class FeasibleSet:
     """Where ``rows @ x <= 0`` and ``excess`` is not positive."""
 
     rows: Floats
-    excess: Landscape | None
+    excess: LayeredFunction | None
     #: Rows that only pick one of several equivalent points. They need no multipliers.
     ordering: Floats
 
     @property
     def size(self) -> int:
-        """The work that one box takes, in the units of ``Landscape.size``."""
+        """The work that one box takes, in the units of ``LayeredFunction.size``."""
         return len(self.rows) + (0 if self.excess is None else self.excess.size)
 
     def tightened(self, boxes: Boxes) -> tuple[Boxes, Mask]:
@@ -49,10 +49,12 @@ class Domain:
             left &= (lower <= upper).all(1)
             boxes = Boxes(np.minimum(lower, upper), upper)
         if self.excess is not None:
-            left &= self.excess.total(boxes.centre, Survey(self.excess, boxes).node_lows) <= 0
+            left &= (
+                self.excess.total(boxes.centre, BoxRelaxation(self.excess, boxes).node_lows) <= 0
+            )
         return boxes, left
 
-    def within(self, boxes: Boxes) -> Domain:
+    def within(self, boxes: Boxes) -> FeasibleSet:
         """Drop the rows that hold throughout the boxes."""
         highest = self.rows @ boxes.centre.T + np.abs(self.rows) @ boxes.half.T
         needed = (highest > 0).any(1)
@@ -72,10 +74,15 @@ class Domain:
             depth = (points @ self.rows.T) / (boxes.half @ np.abs(self.rows).T + TINY)
             cuts, worst = self.rows[_largest(depth, width)], depth.max(1)
         if self.excess is not None:
-            rounding, below = self.excess.rounding, Survey(self.excess, boxes).minorants(points)
+            rounding, below = (
+                self.excess.rounding,
+                BoxRelaxation(self.excess, boxes).minorants(points),
+            )
             values, tangents = below.tangents(points)
             worst = np.maximum(worst, values / ((np.abs(tangents) * boxes.half).sum(1) + TINY))
-            tangents[:, -1] = values - (tangents * points).sum(1) - below.doubts(boxes, rounding)
+            tangents[:, -1] = (
+                values - (tangents * points).sum(1) - below.rounding_errors(boxes, rounding)
+            )
             cuts = np.concatenate([cuts, tangents[:, None]], axis=1)
         return cuts, worst > _NEGLIGIBLE
 
