@@ -1,82 +1,78 @@
-"""Which of a problem's columns are the search's variables, and how the others follow from them."""
+"""Eliminate a problem's linear equations, which leaves a few free columns that give all others."""
 
 from __future__ import annotations
 
 import heapq
-from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
+from pyomo_ulo.problem.matrices import Matrix
 from pyomo_ulo.problem.problem import Problem
 
-#: Up to this many columns, all equations are left to the coordinates, which picks the best pivots.
+#: Up to this many columns, all equations are solved in dense form, which finds the best pivots.
 _FEW_COLUMNS = 30
 #: A column in more equations is a true variable, and is defined only as a last resort.
 _FEW_USES = 8
+#: An equation with a smaller pivot nearly repeats others, and is not solved.
+_LEAST_PIVOT = 1e-5
+#: Up to this amplification of rounding, defined columns are accurate far beyond any gap.
+_MOST_GROWTH = 1e5
+#: The most columns, and the most entries of all rows, that are held in dense form.
+_MOST_COLUMNS, _MOST_ENTRIES = 300, 200_000_000
+#: A coefficient that cancels to this share of its terms is what rounding has left of a zero.
+_RESIDUE = 16 * np.finfo(float).eps
 
 
-def open_columns(problem: Problem) -> Mask:
-    """Return the columns that are neither fixed nor epigraphs."""
-    found = problem.lower != problem.upper
-    for level in problem.levels:
-        found[level.columns] = False
-    return found
+class Irreducible(Exception):
+    """The equations cannot be eliminated. The text says why, of "the model"."""
 
 
-def least_dimension(problem: Problem) -> int:
-    """Return how many variables are left if each equality removes one."""
-    equalities = np.count_nonzero(problem.rows.lower == problem.rows.upper)
-    return max(0, int(np.count_nonzero(open_columns(problem)) - equalities))
+def linear_equations(problem: Problem, is_open: Mask) -> Indices:
+    """Return the shared linear equations in which all columns are open or fixed."""
+    rows, shared = problem.rows, slice(problem.own_start[0])
+    chosen = np.flatnonzero(((rows.lower == rows.upper) & ~rows.functions.curved)[shared])
+    closed = ~is_open & (problem.lower != problem.upper)
+    return chosen[abs(rows.functions.take(chosen).matrix) @ closed == 0]
 
 
 class ReducedSpace:
-    """A column that an equation merely names, such as a residual, is replaced by its definition.
+    """The columns are ``matrix @ position``, where a position holds the free columns and a 1.
 
-    The result is the problem of a model that has an ``Expression`` in that column's place.
+    Columns that are neither open nor fixed are 0. An equation that merely names a column, such as
+    a residual, is solved for that column, and a dense factorisation solves the few that are left.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, is_open: Mask) -> None:
         self._problem = problem
-        is_open = open_columns(problem)
-        #: The rows that define columns, and those columns. Each needs only later ones.
-        self.equations, self.defined = NO_ROWS, NO_ROWS
+        equations, naming, named = linear_equations(problem, is_open), NO_ROWS, NO_ROWS
         if np.count_nonzero(is_open) > _FEW_COLUMNS:
-            self.equations, self.defined = _definitions(problem, is_open)
-        is_open[self.defined] = False
-        self.free = np.flatnonzero(is_open)
+            naming, named = _definitions(problem, equations, is_open)
+        self.free = np.setdiff1d(np.flatnonzero(is_open), named)
+        if (count := len(self.free)) > _MOST_COLUMNS:
+            raise Irreducible(f"its equations tie {count} variables together, and define none")
+        if count * (len(problem.rows) + len(problem.parts)) > _MOST_ENTRIES:
+            raise Irreducible("it has too many variables and constraints to hold in dense form")
+        self.matrix = np.zeros((len(problem.lower), count + 1))
+        self.matrix[self.free, np.arange(count)] = 1
+        self.matrix[:, -1] = np.where(problem.lower == problem.upper, problem.lower, 0)
+        #: For each entry of the matrix, the size of the terms that it was computed from.
+        self._sizes = np.abs(self.matrix)
+        #: The equations that hold at every position, and the columns that they were solved for.
+        self.equations, self.defined = naming, named
+        if naming.size:
+            self._substitute()
+        self._factorise(np.setdiff1d(equations, naming))
 
-    @cached_property
-    def matrix(self) -> Floats:
-        """The columns are ``matrix @ position``, with the epigraphs at zero."""
-        problem, count = self._problem, len(self.free)
-        matrix = np.zeros((len(problem.lower), count + 1))
-        matrix[self.free, np.arange(count)] = 1
-        matrix[:, -1] = np.where(problem.lower == problem.upper, problem.lower, 0)
-        if self.defined.size:
-            rows = problem.rows.take(self.equations)
-            rest = -(rows.functions.linear @ matrix)
-            rest[:, -1] += rows.upper
-            matrix[self.defined] = spsolve_triangular(self._triangle, rest, lower=False)
-        return matrix
-
-    @property
-    def growth(self) -> float:
-        """Bound the factor by which a chain of definitions amplifies a rounding error."""
-        if not self.defined.size:
-            return 1.0
-        sizes = abs(self._triangle)
-        worst = sparse.csr_array(2 * sparse.diags_array(sizes.diagonal()) - sizes)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return float(spsolve_triangular(worst, sizes.diagonal(), lower=False).max())
-
-    @cached_property
-    def _triangle(self) -> sparse.csr_array:
-        return sparse.csr_array(
-            self._problem.rows.functions.linear[self.equations][:, self.defined]
-        )
+    def reduce(self, matrix: Matrix, constants: Floats) -> Floats:
+        """Return affine functions of the columns as functions of the position."""
+        reduced = matrix @ self.matrix
+        reduced[:, -1] += constants
+        if self.defined.size:  # a row that the equations imply must not turn into noise
+            reduced[np.abs(reduced) <= _RESIDUE * (abs(matrix) @ self._sizes)] = 0
+        return reduced
 
     def position(self, point: Floats) -> Floats:
         return np.append(point[self.free], 1)
@@ -86,21 +82,50 @@ class ReducedSpace:
 
     def limits(self) -> Floats:
         """Return the bounds of the defined columns, as ``limits @ position <= 0``."""
-        found = []
+        unit, found = sparse.eye_array(len(self.matrix), format="csr"), []
         for sign, side in ((-1, self._problem.lower), (1, self._problem.upper)):
             bounded = self.defined[np.isfinite(side[self.defined])]
-            found.append(sign * self.matrix[bounded])
-            found[-1][:, -1] -= sign * side[bounded]
+            found.append(sign * self.reduce(unit[bounded], -side[bounded]))
         return np.vstack(found)
 
+    def _substitute(self) -> None:
+        """Each naming equation needs only the columns of later ones."""
+        rows = self._problem.rows.take(self.equations)
+        linear = rows.functions.linear
+        triangle = sparse.csr_array(linear[:, self.defined])
+        pivots = np.abs(triangle.diagonal())
+        worst = sparse.csr_array(2 * sparse.diags_array(pivots) - abs(triangle))
+        with np.errstate(over="ignore", invalid="ignore"):
+            if not spsolve_triangular(worst, pivots, lower=False).max() <= _MOST_GROWTH:
+                raise Irreducible("its chain of equations may amplify rounding errors too much")
+        rest, sizes = -(linear @ self.matrix), abs(linear) @ self._sizes
+        rest[:, -1] += rows.upper
+        sizes[:, -1] += np.abs(rows.upper)
+        self.matrix[self.defined] = spsolve_triangular(triangle, rest, lower=False)
+        self._sizes[self.defined] = spsolve_triangular(worst, sizes, lower=False)
 
-def _definitions(problem: Problem, is_open: Mask) -> tuple[Indices, Indices]:
+    def _factorise(self, equations: Indices) -> None:
+        rows = self._problem.rows.take(equations)
+        dense = self.reduce(rows.functions.matrix, -rows.upper)
+        if not (largest := np.abs(dense[:, :-1]).max(1, initial=0, keepdims=True)).any():
+            return
+        unit = dense[:, :-1] / np.where(largest > 0, largest, 1)
+        triangle, solved = linalg.qr(unit.T, mode="r", pivoting=True)
+        solved = solved[: np.count_nonzero(np.abs(triangle.diagonal()) > _LEAST_PIVOT)]
+        basic = linalg.qr(unit[solved], mode="r", pivoting=True)[1][: len(solved)]
+        dense, step = dense[solved], np.delete(np.eye(dense.shape[1]), basic, axis=1)
+        inverse, sizes = np.linalg.inv(dense[:, basic]), step.copy()
+        step[basic] = -np.linalg.solve(dense[:, basic], dense @ step)
+        sizes[basic] = np.abs(inverse) @ (np.abs(dense) @ np.abs(step))
+        self.matrix, self._sizes = self.matrix @ step, self._sizes @ sizes
+        self.equations = np.append(self.equations, equations[solved])
+        self.defined = np.append(self.defined, self.free[basic])
+        self.free = np.delete(self.free, basic)
+
+
+def _definitions(problem: Problem, chosen: Indices, is_open: Mask) -> tuple[Indices, Indices]:
     """Take away an equation with a column that is in no other one, for as long as there is one."""
-    rows = problem.rows
-    sizes = abs(rows.functions.linear)
-    has_epigraph = sizes @ (~is_open & (problem.lower != problem.upper)) > 0
-    chosen = np.flatnonzero((rows.lower == rows.upper) & ~rows.functions.curved & ~has_epigraph)
-    by_row = sparse.csr_array(sizes[chosen].multiply(is_open))
+    by_row = sparse.csr_array(abs(problem.rows.functions.take(chosen).linear).multiply(is_open))
     by_row.eliminate_zeros()
     by_column = by_row.tocsc()
     uses, taken = np.diff(by_column.indptr), np.zeros(len(chosen), bool)

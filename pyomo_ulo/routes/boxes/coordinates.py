@@ -1,4 +1,4 @@
-"""The coordinates in which boxes are cut: centred on a good point, and free of equalities.
+"""The coordinates in which boxes are cut: centred on a good point, and scaled to the data.
 
 Where the terms tie the variables closely together, as an uncentred regression does, the good
 points lie along a thin slanted valley. The axes are then turned to follow it.
@@ -9,16 +9,15 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_ulo.arrays import Floats, Indices
+from pyomo_ulo.arrays import Floats
+from pyomo_ulo.problem.presolve.intervals import linear_ranges
 from pyomo_ulo.routes.boxes.layers import LayeredFunction, MemberTable, Operator
 from pyomo_ulo.routes.boxes.quadratics import EPSILON, TINY, Boxes
-from pyomo_ulo.routes.boxes.translation import ReducedProblem, check_dimension
+from pyomo_ulo.routes.boxes.translation import ReducedProblem
 
-#: An equality with a smaller pivot nearly repeats others, and stays as two inequalities.
-_LEAST_PIVOT = 1e-5
 #: From this ratio of the largest curvature to the least, turning the axes pays.
 _SLANTED = 30.0
 #: A direction on which the terms do not depend gets this curvature.
@@ -33,20 +32,8 @@ class Coordinates:
     """The user's variables are ``matrix @ z``, for the homogeneous z of the boxes."""
 
     def __init__(self, reduced: ReducedProblem, origin: Floats, *, turn: bool) -> None:
-        self._reduced = reduced
-        count = len(origin) - 1
-        self._rounding = (count + 2) * EPSILON
-        equalities = reduced.equalities
-        solved, self._basic = _pivots(equalities[:, :-1])
-        self._solved, self._unsolved = equalities[solved], np.delete(equalities, solved, axis=0)
-        self._inverse = np.linalg.inv(self._solved[:, self._basic])
-        self._free = np.setdiff1d(np.arange(count), self._basic)
-        check_dimension(len(self._free))
-
-        self.matrix = np.column_stack([np.eye(count + 1)[:, self._free], origin])
-        self.matrix[self._basic] -= self._inverse @ (self._solved @ self.matrix)
-        self._axes = _axes(reduced.objective, self.matrix[:, :-1], turn)
-        self.matrix[:, :-1] = self.matrix[:, :-1] @ self._axes
+        self._reduced, self._axes = reduced, _axes(reduced.objective, turn)
+        self.matrix = np.column_stack([np.pad(self._axes, ((0, 1), (0, 0))), origin])
         self._turned = np.count_nonzero(self._axes, axis=1) > 1
 
     @property
@@ -55,33 +42,30 @@ class Coordinates:
 
     def box(self) -> Boxes:
         """Return the box around the variables' bounds, in these coordinates. It may be infinite."""
-        reduced, free, back = self._reduced, self._free, np.linalg.inv(self._axes)
-        back[np.abs(self._axes.T) == 0] = 0
-        ends = np.array([reduced.lower[free], reduced.upper[free]]) - self.origin[free]
-        with np.errstate(invalid="ignore"):
-            terms = np.where(back == 0, 0, back * ends[:, None, :])
-        lower, upper = terms.min(0), terms.max(0)
+        back = np.linalg.inv(self._axes)
+        back[self._axes.T == 0] = 0
+        ends = np.array([self._reduced.lower, self._reduced.upper])[:, :-1] - self.origin[:-1]
+        lower, upper = linear_ranges(sparse.csr_array(back), *ends)
         slack = np.where(self._turned, _TURNING_SLACK, 2 * EPSILON)
-        lower = lower.sum(1) - slack * np.abs(lower).sum(1)
-        upper = upper.sum(1) + slack * np.abs(upper).sum(1)
-        return Boxes(np.append(lower, 1)[None], np.append(upper, 1)[None])
+        # The origin lies within the bounds, so no terms cancel in these ranges.
+        return Boxes(
+            np.append(lower * (1 + slack), 1)[None], np.append(upper * (1 + slack), 1)[None]
+        )
 
     def relaxed(self, box: Boxes) -> ReducedProblem:
         """Return a relaxation of the reduced problem on a box, which is exact but for rounding."""
         reduced, drift = self._reduced, self._drift(box)
-        implicit = np.append(self._basic, self._free[self._turned])
         unit = np.eye(len(drift))
         limits = [
             sign * (unit[k] - side[k] * unit[-1])
             for sign, side in ((-1, reduced.lower), (1, reduced.upper))
-            for k in implicit
+            for k in np.flatnonzero(self._turned)
             if np.isfinite(side[k])
         ]
-        rows = np.vstack([reduced.inequalities, self._unsolved, -self._unsolved, *limits])
-        moved = self._below(rows, drift)
+        rows = self._below(np.vstack([reduced.inequalities, *limits]), drift)
         excess = None if reduced.excess is None else self._moved(reduced.excess, drift)
         objective = self._moved(reduced.objective, drift)
-        return ReducedProblem(objective, box.lower[0], box.upper[0], moved, moved[:0], excess)
+        return ReducedProblem(objective, box.lower[0], box.upper[0], rows, excess)
 
     def rows(self, rows: Floats, box: Boxes) -> Floats:
         """Return further inequalities in these coordinates."""
@@ -90,12 +74,9 @@ class Coordinates:
     def _drift(self, box: Boxes) -> Floats:
         """Bound how far, in effect, rounding moves each variable anywhere in the box."""
         reach = np.where(np.isfinite(box.reach[0]), box.reach[0], 0)
-        if not (self._basic.size or self._turned.any()):
+        if not self._turned.any():
             reach[:-1] = 0  # the axes are only scaled, by powers of two
-        drift = self._rounding * (np.abs(self.matrix) @ reach)
-        missed = np.abs(self._solved @ self.matrix) @ reach + np.abs(self._solved) @ drift
-        drift[self._basic] += 2 * np.abs(self._inverse) @ missed
-        return drift
+        return (len(reach) + 1) * EPSILON * (np.abs(self.matrix) @ reach)
 
     def _below(self, linear: Floats, drift: Floats) -> Floats:
         moved = linear @ self.matrix
@@ -127,21 +108,11 @@ class Coordinates:
         return replace(members, linear=linear, squares=squares)
 
 
-def _pivots(equalities: Floats) -> tuple[Indices, Indices]:
-    """Return independent equalities, and as many variables to solve them for."""
-    if not equalities.any():
-        return np.zeros(0, int), np.zeros(0, int)
-    unit = equalities / (np.abs(equalities).max(1, keepdims=True) + TINY)
-    triangle, rows = linalg.qr(unit.T, mode="r", pivoting=True)
-    rows = rows[: np.count_nonzero(np.abs(triangle.diagonal()) > _LEAST_PIVOT)]
-    return rows, linalg.qr(unit[rows], mode="r", pivoting=True)[1][: len(rows)]
-
-
-def _axes(function: LayeredFunction, basis: Floats, turn: bool) -> Floats:
+def _axes(function: LayeredFunction, turn: bool) -> Floats:
     """Return axes along each of which a unit step moves the terms about equally far."""
 
     def gram(members: MemberTable) -> Floats:
-        rows = np.vstack([members.squares, members.linear]) @ basis
+        rows = np.vstack([members.squares, members.linear])[:, :-1]
         return rows.T @ rows
 
     shared = gram(function.root)

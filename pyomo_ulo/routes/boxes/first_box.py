@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_ulo.arrays import Floats, Mask
 from pyomo_ulo.budget import Budget
+from pyomo_ulo.problem.presolve.intervals import linear_ranges
 from pyomo_ulo.routes.boxes.box_queue import BATCH_WORK
 from pyomo_ulo.routes.boxes.coordinates import Coordinates
 from pyomo_ulo.routes.boxes.feasible_set import FeasibleSet
@@ -32,8 +34,7 @@ def with_dominance_bounds(reduced: ReducedProblem) -> ReducedProblem:
     the centres of a clustering to the range of the data, for example.
     """
     members = [each for function in reduced.functions for each in function.all_members]
-    rows = [reduced.inequalities, reduced.equalities, -reduced.equalities]
-    slopes = np.vstack([*rows, *(each.linear for each in members)])[:, :-1]
+    slopes = np.vstack([reduced.inequalities, *(each.linear for each in members)])[:, :-1]
     squares = np.vstack([each.squares for each in members])
     entries = squares[:, :-1] != 0
     alone = entries.sum(1) == 1
@@ -52,30 +53,21 @@ def with_dominance_bounds(reduced: ReducedProblem) -> ReducedProblem:
     return replace(reduced, lower=lower, upper=upper)
 
 
-@dataclass(eq=False)
-class Confinement:
-    box: Boxes
-    #: Far points that could not be ruled out, if the box is still infinite.
-    escapes: list[Floats]
-
-    @property
-    def is_finite(self) -> bool:
-        return bool(np.isfinite(self.box.reach).all())
-
-
-def confine(
+def enclosing_box(
     reduced: ReducedProblem, coordinates: Coordinates, value: float, budget: Budget
-) -> Confinement:
+) -> tuple[Boxes, list[Floats]]:
     """Look for a box around the coordinates' origin outside of which nothing is below ``value``.
 
     The origin must be feasible. Every point outside lies on a ray from it, beyond a face of the
     box. If the ray is infeasible at the face it stays so, as the constraints are convex. A convex
     term goes on rising at least at the mean rate that it had from the origin to the face.
+
+    If the box is still infinite, also return far points that could not be ruled out.
     """
     whole = coordinates.box()
     near = coordinates.relaxed(Boxes(*[np.clip(0, whole.lower, whole.upper)] * 2)).objective
     if np.all(whole.reach <= _VAST * near.extent):
-        return Confinement(whole, [])
+        return whole, []
     rays = _Rays(reduced, coordinates.origin)
     patches = max(_LEAST_PATCHES, _MOST_WORK / (near.size + len(reduced.inequalities) + 1000))
     escapes = []
@@ -84,11 +76,11 @@ def confine(
         faces = _faces(box, box.lower > whole.lower, box.upper < whole.upper)
         escape, patches = rays.escape(coordinates.relaxed(box), faces, value, patches, budget)
         if escape is None:
-            return Confinement(box, [])
+            return box, []
         escapes.append(coordinates.matrix @ escape)
         if patches <= 0:
             break
-    return Confinement(whole, escapes)
+    return whole, escapes
 
 
 def _faces(box: Boxes, lower: Mask, upper: Mask) -> Boxes:
@@ -116,7 +108,11 @@ class _Rays:
         function, point = reduced.objective, Boxes(origin[None], origin[None])
         halves = point.padded_half(function.rounding)
         self._starts = [m.ranges(point.lower, halves)[1] for m in function.all_members]
-        self._floors = [_floors(members, reduced) for members in function.all_members]
+        #: The least that each own function can be within the variables' bounds.
+        self._floors = [
+            linear_ranges(sparse.csr_array(members.linear), reduced.lower, reduced.upper)[0]
+            for members in function.all_members
+        ]
 
     def escape(
         self, moved: ReducedProblem, faces: Boxes, value: float, allowed: float, budget: Budget
@@ -169,13 +165,3 @@ class _Rays:
             heights[place], rates[place] = height.min(0), rate.min(0)
         height, rate = lines(len(function.layers), function.root)
         return np.where(rate[0] >= 0, height[0], -np.inf)
-
-
-def _floors(members: MemberTable, reduced: ReducedProblem) -> Floats:
-    """Return the least that each own function can be within the variables' bounds."""
-    linear = members.linear
-    with np.errstate(invalid="ignore"):
-        terms = np.where(
-            linear == 0, 0, linear * np.where(linear > 0, reduced.lower, reduced.upper)
-        )
-    return terms.sum(1) - (linear.shape[1] + 1) * EPSILON * np.abs(terms).sum(1)

@@ -27,8 +27,7 @@ def rival_seconds(function: LayeredFunction, *, linear: bool) -> float:
     for layer, directions in zip(function.layers, function.directions, strict=True):
         if layer.operator is Operator.MINIMUM:
             used = layer.by_node(directions).max(0) > 0
-            bent = (np.diff(layer.members.starts) > 0) | (np.diff(layer.members.links.indptr) > 0)
-            coupled = (used.sum(1) > 1) | bent.reshape(layer.arity, -1).any(0)
+            coupled = (used.sum(1) > 1) | ~layer.members.is_affine.reshape(layer.arity, -1).all(0)
             choices += math.log2(layer.arity) * np.count_nonzero(coupled)
             alone |= used[~coupled].any(0)
     choices += np.count_nonzero(alone)

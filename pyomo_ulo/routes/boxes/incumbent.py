@@ -68,10 +68,10 @@ class Incumbent:
         """Take a point if it is feasible and better. Return whether it is feasible."""
         reduced = self._reduced
         position = np.clip(position, reduced.lower, reduced.upper)
-        for rows, measure in ((reduced.inequalities, np.positive), (reduced.equalities, np.abs)):
-            allowed = _TOLERANCE + _RELATIVE_TOLERANCE * (np.abs(rows) @ np.abs(position))
-            if not np.all(measure(rows @ position) <= allowed):
-                return False
+        rows = reduced.inequalities
+        allowed = _TOLERANCE + _RELATIVE_TOLERANCE * (np.abs(rows) @ np.abs(position))
+        if not np.all(rows @ position <= allowed):
+            return False
         if reduced.excess is not None and not reduced.excess.values(position[None]) <= _TOLERANCE:
             return False
         self._take(self._space.point(position))

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pyomo_ulo.arrays import Floats, Indices
+from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import spans
 from pyomo_ulo.routes.boxes.quadratics import EPSILON, TINY, Quadratics
 
@@ -77,6 +77,10 @@ class MemberTable:
     def owner(self) -> Indices:
         """The member that each square belongs to."""
         return np.repeat(np.arange(len(self)), np.diff(self.starts))
+
+    @cached_property
+    def is_affine(self) -> Mask:
+        return (np.diff(self.starts) == 0) & (np.diff(self.links.indptr) == 0)
 
     @cached_property
     def has_one_square_each(self) -> bool:

@@ -14,22 +14,17 @@ from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.routes.boxes.bounding import OpenBoxes
 from pyomo_ulo.routes.boxes.coordinates import Coordinates
 from pyomo_ulo.routes.boxes.feasible_set import FeasibleSet
-from pyomo_ulo.routes.boxes.first_box import around_origin, confine, with_dominance_bounds
+from pyomo_ulo.routes.boxes.first_box import around_origin, enclosing_box, with_dominance_bounds
 from pyomo_ulo.routes.boxes.incumbent import Incumbent
 from pyomo_ulo.routes.boxes.layers import Operator
 from pyomo_ulo.routes.boxes.local_search import descend, starting_points
 from pyomo_ulo.routes.boxes.quadratics import Boxes
 from pyomo_ulo.routes.boxes.rewrites import (
-    with_members_out_of_play,
     with_minima_centred,
+    with_repeats_out_of_play,
     with_squares_completed,
 )
-from pyomo_ulo.routes.boxes.symmetry import (
-    interchangeable,
-    ordering_rows,
-    repeated_members,
-    with_equal_bounds,
-)
+from pyomo_ulo.routes.boxes.symmetry import interchangeable, ordering_rows, with_equal_bounds
 from pyomo_ulo.routes.boxes.translation import translate
 from pyomo_ulo.search.run import Finished, Termination
 
@@ -42,7 +37,7 @@ _WORTH_RETRYING = 0.01
 
 
 class NoBox(Exception):
-    """Nothing confines these columns."""
+    """Nothing bounds these columns."""
 
     def __init__(self, columns: Indices) -> None:
         super().__init__(columns)
@@ -92,7 +87,7 @@ class Preparation:
         """Return the coordinates and the box in which a global minimiser lies."""
         tables = interchangeable(self.written, self._budget)
         self._reduced = with_equal_bounds(self._reduced, tables)
-        coordinates, box = self._confined()
+        coordinates, box = self._enclosed()
         # Sorting a point does not change its value, so the box holds the sorted minimiser too.
         ordering = coordinates.rows(ordering_rows(tables, coordinates.origin), box)
         moved = coordinates.relaxed(box)
@@ -100,22 +95,23 @@ class Preparation:
         if self.incumbent.point is not None:
             # Rows that hold only within a tolerance would otherwise empty every box.
             constraints = replace(around_origin(moved), ordering=ordering)
-        repeated = repeated_members(self.written.objective)
-        function = with_members_out_of_play(with_minima_centred(moved.objective), repeated)
+        function = with_repeats_out_of_play(
+            with_minima_centred(moved.objective), self.written.objective
+        )
         sides = box.half.argmax(1)
         return coordinates, OpenBoxes(function, constraints, box, np.array([-np.inf]), sides)
 
-    def _confined(self) -> tuple[Coordinates, Boxes]:
+    def _enclosed(self) -> tuple[Coordinates, Boxes]:
         incumbent, reduced = self.incumbent, self._reduced
         while incumbent.point is not None:
             value = incumbent.value
             coordinates = Coordinates(reduced, self._inside(incumbent.position), turn=True)
-            found = confine(reduced, coordinates, value, self._budget)
-            if found.is_finite:
-                return coordinates, found.box
+            box, escapes = enclosing_box(reduced, coordinates, value, self._budget)
+            if np.isfinite(box.reach).all():
+                return coordinates, box
             # A far point may be better, or lie in a piece that is unbounded.
             if incumbent.solve_seconds < CHEAP_SECONDS:
-                for escape in found.escapes:
+                for escape in escapes:
                     incumbent.descend(self._inside(escape))
             if not incumbent.value < value - _WORTH_RETRYING * max(1.0, abs(value)):
                 break

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_ulo.arrays import Indices
 from pyomo_ulo.problem.algebra import spans
 from pyomo_ulo.routes.boxes.layers import LayeredFunction, MemberTable, Operator
 from pyomo_ulo.routes.boxes.quadratics import Quadratics
+from pyomo_ulo.routes.boxes.symmetry import fingerprints
 
 #: What a completed square leaves of a slope, relatively, when it is only rounding.
 _LEFTOVER = 1e-13
@@ -33,8 +33,7 @@ def with_minima_centred(function: LayeredFunction) -> LayeredFunction:
     layers, folded = list(function.layers), function.folded
     for k, (layer, place) in enumerate(zip(function.layers, function.places, strict=True)):
         members = layer.members
-        affine = (np.diff(members.starts) == 0) & (np.diff(members.links.indptr) == 0)
-        chosen = affine.reshape(layer.arity, -1).all(0) & ~nested[place]
+        chosen = members.is_affine.reshape(layer.arity, -1).all(0) & ~nested[place]
         if layer.operator is Operator.MINIMUM and chosen.any():
             linear, weights = layer.by_node(members.linear), function.root_weights[place]
             mean = linear.mean(0) * chosen[:, None]
@@ -45,15 +44,19 @@ def with_minima_centred(function: LayeredFunction) -> LayeredFunction:
     return replace(function, layers=layers, folded=folded)
 
 
-def with_members_out_of_play(
-    function: LayeredFunction, repeated: dict[int, Indices]
+def with_repeats_out_of_play(
+    function: LayeredFunction, written: LayeredFunction
 ) -> LayeredFunction:
     """Raise the members that repeat another, since a tie would keep their minimum undecided."""
     layers = list(function.layers)
-    for k, chosen in repeated.items():
-        linear = layers[k].members.linear.copy()
-        linear[chosen, -1] += _OUT_OF_PLAY
-        layers[k] = replace(layers[k], members=replace(layers[k].members, linear=linear))
+    for k, (layer, prints) in enumerate(zip(layers, fingerprints(written), strict=False)):
+        if layer.operator is Operator.MINIMUM:
+            prints = layer.by_node(prints)[:, :, 0]
+            order = np.argsort(prints, axis=0, kind="stable")
+            place, node = np.nonzero(np.diff(np.take_along_axis(prints, order, 0), axis=0) == 0)
+            linear = layer.members.linear.copy()
+            linear[order[place + 1, node] * len(layer) + node, -1] += _OUT_OF_PLAY
+            layers[k] = replace(layer, members=replace(layer.members, linear=linear))
     return replace(function, layers=layers)
 
 

@@ -12,14 +12,13 @@ import numpy as np
 
 from pyomo_ulo.budget import Exhausted
 from pyomo_ulo.errors import StructureError
-from pyomo_ulo.problem.presolve.reduced_space import least_dimension
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.routes.boxes.bounding import OpenBoxes
 from pyomo_ulo.routes.boxes.branching import HandOver, SpatialSearch
 from pyomo_ulo.routes.boxes.coordinates import Coordinates
 from pyomo_ulo.routes.boxes.forecast import Forecast, rival_seconds
 from pyomo_ulo.routes.boxes.preparation import NoBox, Preparation
-from pyomo_ulo.routes.boxes.translation import Declined, check_form
+from pyomo_ulo.routes.boxes.translation import Declined, check_form, least_dimension
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.routes.mixed_integer import route as mixed_integer
 from pyomo_ulo.search.run import Finished, Run, Termination

@@ -1,66 +1,70 @@
 """Find groups of variables that can trade places, as the centres of a clustering can.
 
 Candidates are guessed from statistics of the coefficients. A swap counts only if the problem
-that it makes is the same one, coefficient for coefficient, but for the order of its terms.
+that it makes is the same one but for the order of its terms, going by a 64-bit hash of every
+coefficient's bits.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import replace
+from functools import cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.budget import Budget
-from pyomo_ulo.routes.boxes.layers import LayeredFunction, MemberTable, Operator
+from pyomo_ulo.routes.boxes.layers import LayeredFunction, Operator
 from pyomo_ulo.routes.boxes.translation import ReducedProblem
 
-#: Members whose values at some point are this close, relatively, may be the same.
-_ALIKE = 1e-12
+#: The multipliers of the hash function SplitMix64.
+_MIXERS = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
+_Prints = NDArray[np.uint64]
 
 
 def interchangeable(reduced: ReducedProblem, budget: Budget) -> list[Indices]:
     """Return tables of variables. The rows of one table can be permuted at will."""
-    tables: dict[Hashable, list[list[int]]] = {}
-    marks = _marks(reduced)
+    tables: dict[tuple[int, ...], list[list[int]]] = {}
+    marks, width = _marks(reduced), len(reduced.lower)
     for group in _groups(reduced.objective):
         group.sort(key=lambda k: marks[k])
         tables.setdefault(tuple(marks[k] for k in group), []).append(group)
-    names, found = _Names(), []
+
+    @cache
+    def swapped(*columns: int) -> list[int]:
+        order = np.arange(width)
+        order[list(columns)] = np.roll(columns, len(columns) // 2)
+        return _of_problem(reduced, order)
+
+    found = []
     for candidates in tables.values():
         while len(candidates) > 1:
             budget.check()
             first, *others = candidates
-            same = [group for group in others if names.may_swap(reduced, first, group)]
+            same = [group for group in others if swapped(*first, *group) == swapped()]
             candidates = [group for group in others if group not in same]
             if same:
                 found.append(np.array([first, *same]))
     return found
 
 
-def repeated_members(function: LayeredFunction) -> dict[int, Indices]:
-    """Return, by layer, the members of minima that are the same function as an earlier one."""
-    probe = np.append(np.sqrt(np.arange(2, function.width + 1) + np.pi), 1)[None]
-    values = [layer.members.values(probe) for layer in function.layers]
-    function.upwards(values)
-    suspects = []
-    for k, layer in enumerate(function.layers):
-        ranked = np.sort(layer.by_node(values[k]), axis=0)
-        if (
-            layer.operator is Operator.MINIMUM
-            and np.isclose(ranked[1:], ranked[:-1], _ALIKE, 0).any()
-        ):
-            suspects.append(k)
-    if not suspects:
-        return {}
-    names = _Names().of_layers(function, np.arange(function.width))[0]
-    found: dict[int, Indices] = {}
-    for k in suspects:
-        nodes = len(function.layers[k])
-        pairs = names[k] * nodes + np.arange(len(names[k])) % nodes
-        found[k] = np.delete(np.arange(len(pairs)), np.unique(pairs, return_index=True)[1])
+def fingerprints(function: LayeredFunction, order: Any = slice(None)) -> list[_Prints]:
+    """Return a number for each of ``all_members``. Equal members get equal numbers."""
+    found, nodes = [], np.zeros(len(function.root_weights), np.uint64)
+    for k, members in enumerate(function.all_members):
+        squares, links = members.squares[:, order], members.links
+        signs = np.sign(squares[np.arange(len(squares)), (squares != 0).argmax(1), None])
+        terms = _mixed(nodes[links.indices] + _mixed(links.data.astype(float).view(np.uint64)))
+        own = _mixed(_of_rows(members.linear[:, order])) + _sums(terms, links.indptr)
+        found.append(_mixed(own + _sums(_of_rows(squares * signs), members.starts)))
+        if k < len(function.layers):
+            layer = function.layers[k]
+            nodes[function.places[k]] = _mixed(
+                layer.by_node(found[k]).sum(0)[:, 0] + layer.operator.value
+            )
     return found
 
 
@@ -93,75 +97,33 @@ def _groups(function: LayeredFunction) -> list[list[int]]:
     return [np.flatnonzero(group == k).tolist() for k in range(count)]
 
 
-def _marks(reduced: ReducedProblem) -> list[tuple[float, ...]]:
-    """Return numbers for each variable that do not depend on the order of terms or variables."""
-    members = reduced.objective.all_members
-    tables = [part for each in members for part in (each.linear, each.squares)]
-    rows = np.vstack([*tables, reduced.inequalities, reduced.equalities])
-    sums = [
-        np.sort(np.abs(rows[:, :-1]) * scale, axis=0).sum(0) for scale in (1, rows[:, -1:] ** 2)
+def _marks(reduced: ReducedProblem) -> list[int]:
+    """Return a number for each variable that does not depend on the order of terms or variables."""
+    tables = [
+        part for each in reduced.objective.all_members for part in (each.linear, each.squares)
     ]
-    return list(zip(reduced.lower.tolist(), reduced.upper.tolist(), *sums, strict=False))
+    sizes = np.abs(np.vstack([*tables, reduced.inequalities])).view(np.uint64)
+    bounds = _of_rows(np.column_stack([reduced.lower, reduced.upper]))
+    return list((bounds + _mixed(sizes + _mixed(sizes[:, -1:])).sum(0)).tolist())
 
 
-class _Names:
-    """Numbers every distinct row, member and node, so that equal problems get equal names."""
-
-    def __init__(self) -> None:
-        self._known: dict[Hashable, int] = {}
-        self._original: Hashable = None
-
-    def may_swap(self, reduced: ReducedProblem, first: list[int], second: list[int]) -> bool:
-        order = np.arange(len(reduced.lower))
-        self._original = self._original or self._of_problem(reduced, order)
-        order[first + second] = second + first
-        return self._of_problem(reduced, order) == self._original
-
-    def _of_problem(self, reduced: ReducedProblem, order: Indices) -> Hashable:
-        return (
-            *self._of_rows(np.array([reduced.lower, reduced.upper])[:, order]),
-            frozenset(self._of_rows(reduced.inequalities[:, order])),
-            frozenset(self._of_rows(_unsigned(reduced.equalities[:, order]))),
-            *(self._of_function(function, order) for function in reduced.functions),
-        )
-
-    def of_layers(self, function: LayeredFunction, order: Indices) -> tuple[list[Indices], Indices]:
-        """Return the names of each layer's members, and those of all nodes."""
-        members, nodes = [], np.zeros(len(function.root_weights), int)
-        for layer, place in zip(function.layers, function.places, strict=True):
-            members.append(np.array(self._of_members(layer.members, order, nodes)))
-            options = np.sort(members[-1].reshape(layer.arity, -1), axis=0).T.tolist()
-            nodes[place] = [self._of((layer.operator.name, *each)) for each in options]
-        return members, nodes
-
-    def _of_function(self, function: LayeredFunction, order: Indices) -> int:
-        return self._of_members(function.root, order, self.of_layers(function, order)[1])[0]
-
-    def _of_members(self, members: MemberTable, order: Indices, nodes: Indices) -> list[int]:
-        squares, starts = (
-            self._of_rows(_unsigned(members.squares[:, order])),
-            members.starts.tolist(),
-        )
-        links = list(zip(nodes[members.links.indices].tolist(), members.links.data, strict=True))
-        ends = members.links.indptr.tolist()
-        return [
-            self._of(
-                (
-                    linear,
-                    tuple(sorted(squares[starts[k] : starts[k + 1]])),
-                    tuple(sorted(links[ends[k] : ends[k + 1]])),
-                )
-            )
-            for k, linear in enumerate(self._of_rows(members.linear[:, order]))
-        ]
-
-    def _of_rows(self, rows: Floats) -> list[int]:
-        return [self._of(row.tobytes()) for row in rows + 0.0]  # the sum turns -0.0 into 0.0
-
-    def _of(self, key: Hashable) -> int:
-        return self._known.setdefault(key, len(self._known))
+def _of_problem(reduced: ReducedProblem, order: Indices) -> list[int]:
+    bounds = _of_rows(np.array([reduced.lower, reduced.upper])[:, order])
+    rows = np.unique(_of_rows(reduced.inequalities[:, order]))
+    roots = [fingerprints(function, order)[-1] for function in reduced.functions]
+    return list(np.concatenate([bounds, rows, *roots]).tolist())
 
 
-def _unsigned(rows: Floats) -> Floats:
-    """Make the first nonzero of each row positive."""
-    return rows * np.sign(rows[np.arange(len(rows)), (rows != 0).argmax(1), None])
+def _of_rows(rows: Floats) -> _Prints:
+    places = _mixed(np.arange(1, rows.shape[1] + 1, dtype=np.uint64))
+    return _mixed(_mixed((rows + 0.0).view(np.uint64) + places).sum(1))  # -0.0 becomes 0.0
+
+
+def _sums(values: _Prints, starts: Indices) -> _Prints:
+    return np.diff(np.append(np.uint64(0), np.cumsum(values))[starts])
+
+
+def _mixed(values: _Prints) -> _Prints:
+    for shift, mixer in zip((30, 27), _MIXERS, strict=True):
+        values = (values ^ (values >> shift)) * np.uint64(mixer)
+    return values ^ (values >> 31)

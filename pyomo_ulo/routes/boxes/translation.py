@@ -9,16 +9,13 @@ from scipy import sparse
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions, spans
-from pyomo_ulo.problem.presolve.reduced_space import ReducedSpace, least_dimension
+from pyomo_ulo.problem.assembly import one_sided
+from pyomo_ulo.problem.presolve.reduced_space import Irreducible, ReducedSpace, linear_equations
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.routes.boxes.layers import Layer, LayeredFunction, MemberTable, Operator
 
 #: Every box holds a dense Hessian, and far fewer variables already end all hope of a proof.
 MOST_DIMENSIONS = 30
-#: All coefficients are held in dense form.
-_MOST_COLUMNS, _MOST_ENTRIES = 300, 200_000_000
-#: Up to this amplification, defined columns are accurate far beyond any gap.
-_MOST_GROWTH = 1e5
 
 
 class Declined(Exception):
@@ -32,9 +29,8 @@ class ReducedProblem:
     objective: LayeredFunction
     lower: Floats
     upper: Floats
-    #: ``inequalities @ x <= 0`` and ``equalities @ x == 0``.
+    #: ``inequalities @ x <= 0``.
     inequalities: Floats
-    equalities: Floats
     #: The largest violation of a convex row that is not linear, if there are any.
     excess: LayeredFunction | None
 
@@ -53,26 +49,37 @@ def check_form(problem: Problem) -> None:
         raise Declined(
             "it has an either-or of constraints, or a minimum inside a constraint or a maximum"
         )
-    check_dimension(least_dimension(problem))
+    _check_dimension(least_dimension(problem))
 
 
 def translate(problem: Problem) -> tuple[ReducedProblem, ReducedSpace, list[Indices]]:
     """Return the reduced problem, its variables, and the parts that make each layer of minima."""
     check_form(problem)
-    space = ReducedSpace(problem)
-    if (count := len(space.free)) > _MOST_COLUMNS:
-        raise Declined(f"its equations tie {count} variables together, and do not define them")
-    if not space.growth <= _MOST_GROWTH:
-        raise Declined("its chain of equations may amplify rounding errors too much")
-    if count * (len(problem.rows) + len(problem.parts)) > _MOST_ENTRIES:
-        raise Declined("it has too many variables and rows to hold them in dense form")
+    try:
+        space = ReducedSpace(problem, _open_columns(problem))
+    except Irreducible as reason:
+        raise Declined(*reason.args) from None
+    _check_dimension(len(space.free))
     reduced, parts = _Translator(problem, space).run()
     return reduced, space, parts
 
 
-def check_dimension(count: int) -> None:
+def least_dimension(problem: Problem) -> int:
+    """Return how many variables are left if each equation removes one."""
+    is_open = _open_columns(problem)
+    return max(0, int(np.count_nonzero(is_open)) - len(linear_equations(problem, is_open)))
+
+
+def _open_columns(problem: Problem) -> Mask:
+    found = problem.lower != problem.upper
+    for level in problem.levels:
+        found[level.columns] = False
+    return found
+
+
+def _check_dimension(count: int) -> None:
     if count > MOST_DIMENSIONS:
-        raise Declined(f"it has {count} free variables, and the route takes {MOST_DIMENSIONS}")
+        raise Declined(f"it has {count} free variables, and the method takes {MOST_DIMENSIONS}")
 
 
 class _Translator:
@@ -129,34 +136,20 @@ class _Translator:
             parts += [options[order] for order in orders]
         return members.take(np.arange(1)), parts
 
-    def _constraints(self) -> tuple[Floats, Floats, LayeredFunction | None]:
-        rows = self._problem.rows.take(np.arange(self._problem.own_start[0]))
-        # An epigraph's own rows are those that its column relaxes.
-        defining = (rows.functions.matrix[:, np.flatnonzero(self._is_epigraph)] < 0).sum(axis=1) > 0
-        expected = sum(len(level.rows) for level in self._problem.levels) - len(self._problem.own)
-        if np.count_nonzero(defining) != expected:
-            raise Declined("a constraint bounds one of its maxima from below")
-        defining[self._space.equations] = True
-        rows = rows.take(np.flatnonzero(~defining))
-        members = self._members(rows.functions, np.zeros(len(rows)))
-        curved = (np.diff(members.starts) > 0) | (np.diff(members.links.indptr) > 0)
-        if np.isfinite(rows.lower[curved]).any():
+    def _constraints(self) -> tuple[Floats, LayeredFunction | None]:
+        problem = self._problem
+        stated = [self._space.equations, *(level.places for level in problem.levels)]
+        rows = problem.rows.take(np.setdiff1d(np.arange(problem.own_start[0]), np.hstack(stated)))
+        sides = one_sided(rows)[0]
+        if np.isfinite(rows.lower[rows.functions.curved]).any():
             raise Declined("a constraint bounds a convex function from below")
-
-        def less(side: Floats, chosen: Mask) -> Floats:
-            linear = members.linear[chosen]
-            linear[:, -1] -= side[chosen]
-            return linear
-
-        equal = rows.lower == rows.upper
-        above = less(rows.upper, ~curved & ~equal & np.isfinite(rows.upper))
-        below = less(rows.lower, ~equal & np.isfinite(rows.lower))
-        curved &= np.isfinite(rows.upper)
+        members = self._members(sides.functions, -sides.upper)
+        curved = ~members.is_affine
         excess = None
         if curved.any():
-            chosen = replace(members.take(np.flatnonzero(curved)), linear=less(rows.upper, curved))
-            excess = self._largest(self._with_norms_linked(chosen, rows.functions.is_norm[curved]))
-        return np.vstack([above, -below, self._space.limits()]), less(rows.upper, equal), excess
+            chosen = members.take(np.flatnonzero(curved))
+            excess = self._largest(self._with_norms_linked(chosen, sides.functions.is_norm[curved]))
+        return np.vstack([members.linear[~curved], self._space.limits()]), excess
 
     def _largest(self, members: MemberTable) -> LayeredFunction:
         name = self._new_names(1)
@@ -182,15 +175,10 @@ class _Translator:
             raise Declined("one of its maxima is pushed upwards")
         content = found.data[kept], (found.row[kept], names[kept])
         links = sparse.csr_array(content, (len(functions), self._name_count))
-        linear = self._dense(functions.matrix, constants)
+        linear = self._space.reduce(functions.matrix, constants)
         return MemberTable(
-            linear, self._dense(functions.factor, functions.offset), functions.starts, links
+            linear, self._space.reduce(functions.factor, functions.offset), functions.starts, links
         )
-
-    def _dense(self, matrix: Floats | sparse.csr_array, constants: Floats) -> Floats:
-        linear = matrix @ self._space.matrix
-        linear[:, -1] += constants
-        return linear
 
     def _with_norms_linked(self, members: MemberTable, is_norm: Mask) -> MemberTable:
         """Give the squares that are under a root to nodes of their own."""
@@ -242,8 +230,7 @@ def _with_abs_restored(
     members: MemberTable, is_norm: Mask, node: Indices
 ) -> tuple[MemberTable, Mask, Indices]:
     """Merge neighbouring branches r and -r of a maximum into the norm of r."""
-    sizes = np.diff(members.starts)
-    affine = (sizes == 0) & (np.diff(members.links.indptr) == 0)
+    sizes, affine = np.diff(members.starts), members.is_affine
     opposite = np.all(members.linear[:-1] == -members.linear[1:], axis=1)
     first = np.append(opposite & affine[:-1] & affine[1:] & (node[:-1] == node[1:]), False)
     first &= ~np.roll(first, 1)

@@ -24,10 +24,15 @@ from pyomo_ulo.threads import Threads
 
 
 def reduced_problem(model):
-    """Return the model's reduced problem, and its variables in the reduced problem's order."""
+    """Return the model's reduced problem, its variables, and a function that loads a point."""
     compiled = read(model, pyo.SolverFactory("ulo").config, Budget())[0]
     reduced, space, _ = translate(compiled.problem)
-    return reduced, [compiled.variables[k] for k in space.free]
+
+    def load(point):
+        for variable, value in zip(compiled.variables, space.matrix @ [*point, 1], strict=True):
+            variable.set_value(float(value), skip_validation=True)
+
+    return reduced, [compiled.variables[k] for k in space.free], load
 
 
 def bounds_on(function, boxes):
@@ -43,13 +48,12 @@ def homogeneous(points):
 @pytest.mark.parametrize("seed", range(40))
 def test_no_point_of_a_box_is_below_its_bound_or_lost_by_shrinking_or_folding(seed):
     case, random = RandomSum(seed), np.random.default_rng(seed)
-    reduced, variables = reduced_problem(case.model)
+    reduced, variables, load = reduced_problem(case.model)
     function, shape = reduced.objective, (20, len(variables))
     points = case.centre[[v.index() for v in variables]] + random.normal(size=shape)
     values = []
     for point in points.tolist():
-        for variable, value in zip(variables, point, strict=True):
-            variable.set_value(value, skip_validation=True)
+        load(point)
         values.append(case.sense * pyo.value(case.model.objective))
     values = np.array(values) + 1e-12 * (1 + np.abs(values))
     below, above = random.random((2, *shape)) * 10.0 ** random.uniform(-4, 1, (20, 1))
@@ -100,7 +104,7 @@ def test_decided_terms_are_not_carried_into_small_boxes(monkeypatch):
 class TestSymmetry:
     @staticmethod
     def groups(model):
-        reduced, variables = reduced_problem(model)
+        reduced, variables, _ = reduced_problem(model)
         tables = interchangeable(reduced, Budget())
         return [sorted(sorted(variables[k].index() for k in row) for row in t) for t in tables]
 

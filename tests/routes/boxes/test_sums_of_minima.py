@@ -181,6 +181,16 @@ class TestShapes:
         fits = np.linalg.solve(basis[pairs], y[pairs][:, :, None])[:, :, 0]
         proves(m, np.minimum(np.abs(fits @ basis.T - y), 1).sum(1).min())
 
+    @also_blind
+    @pytest.mark.parametrize("factor", [1 / 3, 0.7, -1.1])
+    def test_a_constraint_that_the_equations_imply_cuts_nothing_off(self, factor):
+        fit = ClippedFit.random(40, 2, 1)
+        m = fit.model()
+        m.y = pyo.Var()
+        total = 0.3 * m.x[0] + 0.7 * m.x[1] + 1.1 * m.y
+        m.once, m.again = (pyo.Constraint(expr=f * total == f * 0.1) for f in (1, factor))
+        proves(m, least_clipped_abs(fit))
+
     def test_equations_that_amplify_rounding_either_way_are_declined(self):
         m = pyo.ConcreteModel()
         m.s = pyo.Var(range(40), bounds=(-1, 1))
