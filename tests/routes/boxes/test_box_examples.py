@@ -15,7 +15,7 @@ def solved_and_drawn(name, folder):
     found = example(name)
     results = solve(found["model"], time_limit=60)
     assert (status(results), results.ulo.method) == ("optimal", "boxes")
-    found["draw"](results, folder / "picture.png")
+    found["draw"](folder / "picture.png")
     assert (folder / "picture.png").read_bytes().startswith(b"\x89PNG")
     return found, np.array(results.ulo.piece), pyo.value(found["model"].objective)
 
