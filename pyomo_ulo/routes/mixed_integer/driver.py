@@ -6,10 +6,9 @@ holds whatever was left out; and only points that meet the original choices beco
 
 from __future__ import annotations
 
-import heapq
 import math
+from collections.abc import Callable
 from functools import partial
-from itertools import count
 from typing import Any
 
 import numpy as np
@@ -17,11 +16,13 @@ import numpy as np
 from pyomo_ulo.arrays import Floats, Mask
 from pyomo_ulo.problem.assembly import convex_relaxation
 from pyomo_ulo.problem.problem import Problem
+from pyomo_ulo.routes.mixed_integer.conditional_rows import branch, can_branch
 from pyomo_ulo.routes.mixed_integer.polishing import Polisher
 from pyomo_ulo.routes.mixed_integer.reformulation import Reformulation
 from pyomo_ulo.routes.mixed_integer.splits import Split
-from pyomo_ulo.routes.mixed_integer.stating import Stater, highest_value
+from pyomo_ulo.routes.mixed_integer.stating import Reformulator, highest_value
 from pyomo_ulo.routes.mixed_integer.tightening import Scope
+from pyomo_ulo.routes.mixed_integer.tree import Tree
 from pyomo_ulo.search.integer_pieces import IntegerSearch
 from pyomo_ulo.search.run import Finished, Run, Termination
 from pyomo_ulo.search.subruns import OracleMaker, subrun
@@ -31,10 +32,15 @@ from pyomo_ulo.threads import Threads
 #: A point of a reformulation is a solution as it stands if its value is met this closely.
 _EXACT = 1e-9
 #: Choices without a safe M are simply branched on, up to so many combinations.
-_FEW = 256
-#: Branching on more than ``max_pieces`` combinations is given up with so many nodes open, or after
-#: the next number of nodes if there is still no bound.
-_MOST_OPEN, _MOST_BLIND = 400, 200
+FEW = 256
+#: Branching on more than ``max_pieces`` combinations is given up with so many nodes open: while
+#: there is no point, and once there is; or after the last number of nodes if there is no bound.
+_PATIENCE = 100, 400, 60
+#: The same for nodes that are solved in one persistent problem.
+_QUICK_PATIENCE = 1000, 1500, 500
+#: If so many nodes have stated no choice, the rest are solved that way. A block gets the next
+#: number of such nodes before any M is derived.
+_TRIAL_NODES, _BLOCK_NODES = 6, 300
 #: After so many solves that prove too little, no more are branched on.
 _MOST_FAULTS = 30
 
@@ -44,86 +50,101 @@ class NoFiniteM(Exception):
 
 
 class MixedIntegerSearch:
-    """The run has one piece, the whole objective."""
+    """The search of one problem or block. The run has one piece, the whole objective."""
 
     def __init__(
         self,
         problem: Problem,
-        stater: Stater,
+        reformulator: Reformulator,
         make_oracle: OracleMaker,
         threads: Threads,
         *,
         max_pieces: int,
-        start: Floats | None = None,
+        complete: Callable[[Floats], Floats] | None = None,
     ) -> None:
+        """``complete`` is as for ``Polisher``."""
         self._problem = problem
-        self._stater, self._program = stater, stater.program
+        self._reformulator, self._program = reformulator, reformulator.program
         self._make_oracle = make_oracle
         self._threads = threads
         self._max_pieces = max_pieces
-        self._start = start
-        self._polisher = Polisher(problem, stater.program, make_oracle, threads)
-        self._faults = self._nodes = 0
+        self.polisher = Polisher(problem, self._program, make_oracle, threads, complete)
+        self._faults = 0
         #: Whether choices that had been deferred are to be stated, from the root again.
         self._restate = False
-        #: Open nodes: their place in the order, bound and scope.
-        self._open: list[tuple[tuple[float, int], float, Scope]] = []
-        self._serial = count()
-        #: The least bound of the nodes that are done with.
-        self._closed = math.inf
+        #: Whether binaries have been of no use so far, and nodes need no reformulation.
+        self._is_plain = can_branch(self._program)
+        self._tree = Tree(Scope.of(self._program))
 
-    def __call__(self, run: Run[Any], scope: Scope) -> None:
-        """Some optimum must lie within the scope."""
-        run.begin_iteration()
-        if self._start is not None:
-            self._polisher.polish(run, self._problem.complete(self._start))
-        root = self._root(run, scope)
-        has_cut = run.cutoff < math.inf
-        self._solve(run, float(run.bounds[0]), root)
-        while self._open:
-            self._raise_bound(run)
+    def branch_first(self, run: Run[Any]) -> None:
+        """Try a few nodes with no M, which end the search of a small problem."""
+        if self._is_plain:
+            (tree := Tree(self._tree.root)).push(run, -math.inf, [tree.root])
+            branch(run, self._program, tree, self._make_oracle, lambda: tree.nodes >= _BLOCK_NODES)
+            tree.report(run)
+            if run.bounds[0] == math.inf:
+                raise Finished(Termination.INFEASIBLE)
             run.checkpoint()
-            run.begin_iteration()
-            if root is not None and (self._restate or (run.cutoff < math.inf and not has_cut)):
-                # More choices need an M, or the first incumbent's value may give the missing ones.
+
+    def __call__(self, run: Run[Any], scope: Scope, known: Reformulation | None = None) -> None:
+        """Some optimum must lie within the scope. ``known`` is its reformulation as a node."""
+        run.begin_iteration()
+        root = self._root(run, scope, known)
+        has_cut = run.cutoff < math.inf
+        self._begin(run, root)
+
+        def has_news() -> bool:
+            """More choices need an M, or the first incumbent's value may give the missing ones."""
+            return self._restate or (run.cutoff < math.inf and not has_cut)
+
+        def stop() -> bool:
+            self._check_size(run, _QUICK_PATIENCE)
+            return has_news()
+
+        while tree := self._tree:
+            if root is not None and has_news():
                 root, has_cut = self._root(run, root.scope), run.cutoff < math.inf
                 if self._restate or root is None or not root.unbounded.any():
-                    self._open, self._closed, self._restate = [], math.inf, False
-                    self._solve(run, float(run.bounds[0]), root)
-                    continue
-                self._open = [((bound, key[1]), bound, scope) for key, bound, scope in self._open]
-                heapq.heapify(self._open)
-            self._check_size(run)
-            _, bound, scope = heapq.heappop(self._open)
-            if bound >= run.threshold:
-                self._closed = min(self._closed, bound)
+                    run.begin_iteration()
+                    self._begin(run, root)
+            elif self._is_plain and tree.nodes >= _TRIAL_NODES and not self._reformulator.defers:
+                branch(run, self._program, tree, self._make_oracle, stop)
+                self._is_plain = has_news()
             else:
-                self._solve(run, bound, self._stater.node(run, scope))
-        self._raise_bound(run)
+                self._check_size(run, _PATIENCE)
+                if (node := tree.pop(run)) is not None:
+                    self._solve(run, node[0], self._reformulator.node(run, node[1]))
+        self._tree.report(run)
 
-    def _root(self, run: Run[Any], scope: Scope) -> Reformulation | None:
+    def _begin(self, run: Run[Any], root: Reformulation | None) -> None:
+        self._tree, self._restate = Tree(self._tree.root if root is None else root.scope), False
+        self._solve(run, float(run.bounds[0]), root)
+
+    def _root(
+        self, run: Run[Any], scope: Scope, known: Reformulation | None = None
+    ) -> Reformulation | None:
         """Find a point first where that is cheap, or where its value may give the missing Ms."""
-        stater = self._stater
-        root = stater.root(run, scope)
+        reformulator = self._reformulator
+        root = reformulator.root(run, scope, known)
         if root is None:
             return None
         cheap = bool(self._program.cardinalities) or not self._problem.is_integer
         cheap = cheap and not self._problem.is_general
         if not (root.unbounded.any() or (cheap and root.stated.any())):
             return root
-        self._polisher.descend(run, centre := self._relax(run, root))
+        self.polisher.descend(run, centre := self._relax(run, root))
         run.checkpoint()
         if run.point is not None:
-            root, centre = stater.root(run, root.scope), run.point
-        if root is None or not self._exceed(root.unbounded, _FEW):
+            root, centre = reformulator.root(run, root.scope), run.point
+        if root is None or not self._exceed(root.unbounded, FEW):
             return root
-        if (box := stater.nearby(run, root, centre)) is not None:
+        if (box := reformulator.nearby(run, root, centre)) is not None:
             self._search(run, box, -math.inf)
             run.checkpoint()
-            root = stater.root(run, root.scope)
-        if root is None or not self._exceed(root.unbounded, _FEW):
+            root = reformulator.root(run, root.scope)
+        if root is None or not self._exceed(root.unbounded, FEW):
             return root
-        return stater.venture(root)
+        return reformulator.with_large_ms(root)
 
     def _relax(self, run: Run[Any], root: Reformulation) -> Floats:
         """Raise the bound to the continuous relaxation's, and return a point to start from."""
@@ -137,16 +158,16 @@ class MixedIntegerSearch:
 
     def _solve(self, run: Run[Any], bound: float, node: Reformulation | None) -> None:
         """Solve a node, and close it or open its children."""
-        most, self._nodes = highest_value(run), self._nodes + 1
         if node is None:
-            self._closed = min(self._closed, most)
             return
-        floor = min([self._closed, most, *(entry[1] for entry in self._open)])
+        most = highest_value(run)
+        self._is_plain &= not node.stated.any()
+        floor = min(self._tree.bound, most)
         inner, termination = self._search(run, node, floor)
         run.working_rows = inner.working_rows
         bound = max(bound, min(float(inner.bounds[0]), most))
         if bound >= run.threshold or termination is Termination.INFEASIBLE:
-            self._closed = min(self._closed, bound)
+            self._tree.close(bound)
             return
         if termination in (Termination.FAULT, Termination.UNPROVEN):
             run.failures |= inner.failures
@@ -181,7 +202,7 @@ class MixedIntegerSearch:
             if inner.point is not None and inner.upper_bound < before:
                 slack = _EXACT * max(1.0, abs(inner.upper_bound))
                 if node.stated.any() or run.upper_bound > inner.upper_bound + slack:
-                    self._polisher.polish(run, inner.point[: self._program.width])
+                    self.polisher.polish(run, inner.point[: self._program.width])
             if inner.bounds[0] >= run.threshold:
                 latest.clear()
         finally:
@@ -197,43 +218,42 @@ class MixedIntegerSearch:
         point: Floats | None,
         termination: Termination,
     ) -> None:
-        split = Split(self._program, node, point, unbounded=termination is Termination.UNBOUNDED)
+        suspects = node.left_out | (node.stated & (termination is not Termination.UNBOUNDED))
+        split = Split(self._program, node.scope, suspects, point)
         few = not self._exceed(node.stated | node.left_out, self._max_pieces)
         # If all choices that matter were stated, the gap stems from the subsolver's tolerances.
         blurred = termination is not Termination.FAULT and bool(node.stated.any())
         blurred = blurred and not np.any(split.broken & node.left_out)
-        stater = self._stater
-        self._restate = stater.take_up(split.broken)
-        if self._restate or stater.retreat() or (blurred and stater.refine()):
+        reformulator = self._reformulator
+        self._restate = reformulator.state_broken(split.broken)
+        if (
+            self._restate
+            or reformulator.forbid_large_ms()
+            or (blurred and reformulator.refine_units())
+        ):
             children = [node.scope]
         elif termination is Termination.FAULT and node.stated.any() and few:
             # The Ms are the likeliest cause, and branching needs none.
-            stater.renounce()
+            reformulator.state_nothing()
             children = [node.scope]
         elif split.broken.any() and self._faults < _MOST_FAULTS:
-            children = split.children()
+            children = split.children(node.left_out)
         else:
-            self._closed, children = min(self._closed, bound), []
-        # Nodes are taken depth first until there is a value to beat, and then lowest first.
-        order = bound if run.cutoff < math.inf else -math.inf
-        for scope in children:
-            heapq.heappush(self._open, ((order, -next(self._serial)), bound, scope))
-
-    def _raise_bound(self, run: Run[Any]) -> None:
-        least = min([self._closed, *(entry[1] for entry in self._open)])
-        run.raise_bounds(np.arange(1), np.array([least]))
+            self._tree.close(bound)
+            return
+        self._tree.push(run, bound, children)
 
     def _exceed(self, choices: Mask, combinations: int) -> bool:
         """Return whether some choices can be made in more than so many ways. One never is."""
         options = np.diff(self._program.tree.option_starts)[choices]
         return len(options) > 1 and bool(np.log(options).sum() > math.log(max(1, combinations)))
 
-    def _check_size(self, run: Run[Any]) -> None:
-        unbounded = self._stater.unbounded
+    def _check_size(self, run: Run[Any], patience: tuple[int, int, int]) -> None:
+        unbounded, tree = self._reformulator.unbounded, self._tree
         if unbounded is not None and self._exceed(unbounded[0], self._max_pieces):
             widest = np.diff(self._program.tree.option_starts)[unbounded[0]].max()
-            blind = run.lower_bound == -math.inf and self._nodes > _MOST_BLIND + widest
-            if blind or len(self._open) > _MOST_OPEN + widest:
+            blind = run.lower_bound == -math.inf and tree.nodes > patience[2] + widest
+            if blind or len(tree) > patience[run.point is not None] + widest:
                 raise NoFiniteM(*unbounded)
 
 

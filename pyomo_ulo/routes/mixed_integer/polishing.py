@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -26,9 +27,18 @@ _ROUGH_GAP = 0.5
 
 
 class Polisher:
+    """The local search of the mixed-integer route."""
+
     def __init__(
-        self, problem: Problem, program: Program, make_oracle: OracleMaker, threads: Threads
+        self,
+        problem: Problem,
+        program: Program,
+        make_oracle: OracleMaker,
+        threads: Threads,
+        complete: Callable[[Floats], Floats] | None = None,
     ) -> None:
+        """``complete`` evaluates the columns that equations define."""
+        self._complete = complete
         self._problem = problem
         self._program = program
         self._make_oracle = make_oracle
@@ -41,7 +51,7 @@ class Polisher:
         whole, fixed = np.round(point[: len(problem.lower)]), problem.integer
         lower, upper = (np.where(fixed, whole, ends) for ends in (problem.lower, problem.upper))
         rest = replace(problem, lower=lower, upper=upper, integer=np.zeros_like(fixed))
-        self._solve(run, rest, self._program.picks(point))
+        self._solve(run, rest, self._picks(point))
 
     def descend(self, run: Run[Any], point: Floats) -> None:
         """The paper's local search: fix the choices at a point, solve, and choose again."""
@@ -56,6 +66,9 @@ class Polisher:
                 return
             if np.array_equal(picks, counted_picks(self._program, point := found)):
                 return
+
+    def _picks(self, point: Floats) -> Indices:
+        return self._program.picks(point if self._complete is None else self._complete(point))
 
     def _solve(self, run: Run[Any], problem: Problem, picks: Indices) -> Floats | None:
         piece = problem.with_only(problem.choices.follow(picks))

@@ -6,13 +6,13 @@ call the result a generalised disjunctive program.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_ulo.arrays import Floats, Indices, Mask
+from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions, spans
 from pyomo_ulo.problem.assembly import (
     at_most,
@@ -37,7 +37,10 @@ _ORDINARY_BITS = 10
 
 @dataclass(eq=False)
 class Program:
-    """Its first columns, its options and its choices are numbered as those of the problem."""
+    """A generalised disjunctive program.
+
+    Its first columns, its options and its choices are numbered as those of the problem.
+    """
 
     lower: Floats
     upper: Floats
@@ -60,6 +63,8 @@ class Program:
     levels: list[Level]
     #: The units of the problem's columns.
     given_units: Units
+    #: The last columns are copies of these, each held within bounds of its own.
+    copied: Indices = field(default_factory=lambda: NO_ROWS)
 
     @property
     def width(self) -> int:
@@ -119,8 +124,8 @@ class Program:
 
     @cached_property
     def defined(self) -> Mask:
-        """The columns that stand for a minimum or a maximum."""
-        defined = np.zeros(self.width, bool)
+        """The columns that stand for a minimum or a maximum, or are copies."""
+        defined = np.arange(self.width) >= self.width - len(self.copied)
         for level in self.levels:
             defined[level.columns] = True
         return defined
@@ -139,13 +144,22 @@ class Program:
                 largest = np.maximum.reduceat(terms, level.starts)
                 bits = np.round(np.log2(np.where(largest > 0, largest, 1)))
                 size[level.columns] = np.exp2(np.where(np.abs(bits) < _ORDINARY_BITS, 0, bits))
-        return Units(size, self.integer, np.append(given.sample, size[len(given.size) :]))
+        size[self.width - len(self.copied) :] = size[self.copied]
+        sample = np.append(given.sample, size[len(given.size) :])
+        return Units(size, self.integer, np.clip(sample, self.lower, self.upper))
 
     @cached_property
     def sizes(self) -> Floats:
         """Each condition's limit or its largest term, in those units."""
         conditions = replace(self.conditions, units=self.units)
         return np.maximum(conditions.magnitude, extremes(self.matrix, self.units.size)[1])
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether it is so once its choices are made."""
+        rows = self.lazy, self.basic, self.conditions
+        tapes = self.objective.tapes, *(each.functions.tapes for each in rows)
+        return not (self.integer.any() or any(tapes))
 
     @cached_property
     def blends(self) -> list[tuple[Indices, Rows]]:
@@ -174,6 +188,8 @@ class Program:
         full[: len(point)] = point[: self.width]
         for level in self.levels:
             level.fill(full)
+        copies = slice(self.width - len(self.copied), None)
+        full[copies] = np.clip(full[self.copied], self.lower[copies], self.upper[copies])
         return full
 
     def shortfalls(self, point: Floats) -> Floats:

@@ -68,7 +68,7 @@ def reformulate(
     """
     if np.any(scope.certain(program) & (scope.live_counts(program) == 0)):
         return None
-    found = margins(program, scope, wanted & _is_open(program, scope))
+    found = margins(program, scope, wanted & scope.open_choices(program))
     scope = _without_needless(program, scope, found)
     alive = scope.live[found.option]
     found = replace(
@@ -77,7 +77,7 @@ def reformulate(
         option=found.option[alive],
         under_option=found.under_option[alive],
     )
-    certain, is_open = scope.certain(program), _is_open(program, scope)
+    certain, is_open = scope.certain(program), scope.open_choices(program)
     largest = largest_margins(program, found, certain)
     live = scope.live[program.option]
     needed = live & is_open[program.choice] & (found.anywhere > NEGLIGIBLE * program.sizes)
@@ -117,11 +117,6 @@ def reformulate(
     )
     left_out = is_open & ~stated
     return Reformulation(problem, scope, stated, left_out, wanted & left_out, draft)
-
-
-def _is_open(program: Program, scope: Scope) -> Mask:
-    decided = scope.certain(program) & (scope.live_counts(program) == 1)
-    return scope.possible(program) & ~decided
 
 
 def _without_needless(program: Program, scope: Scope, found: Margins) -> Scope:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +12,17 @@ from pyomo_ulo.arrays import Mask
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.oracle.whole import WholeObjective
 from pyomo_ulo.problem.assembly import plain_problem, stacked_rows
+from pyomo_ulo.problem.presolve.blocks import Block, Partition
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.routes.mixed_integer.conversion import as_program
-from pyomo_ulo.routes.mixed_integer.driver import MixedIntegerSearch, NoFiniteM
+from pyomo_ulo.routes.mixed_integer.decomposition import Decomposition
+from pyomo_ulo.routes.mixed_integer.driver import FEW, MixedIntegerSearch, NoFiniteM
+from pyomo_ulo.routes.mixed_integer.own_domains import with_own_domains
 from pyomo_ulo.routes.mixed_integer.program import Program
 from pyomo_ulo.routes.mixed_integer.scheduling.handover import Handover, decide
 from pyomo_ulo.routes.mixed_integer.scheduling.opening import opening
-from pyomo_ulo.routes.mixed_integer.stating import Stater
+from pyomo_ulo.routes.mixed_integer.stating import Reformulator
+from pyomo_ulo.routes.mixed_integer.tightening import Scope
 from pyomo_ulo.search.run import Run, Termination
 
 #: How many variables a message names.
@@ -52,20 +58,44 @@ def run(job: Job, state: Run[Any] | None = None) -> RouteResult:
     """``state`` is a run that another route began."""
     problem, program = job.problem, _program(job)
     may_state = _takes(job, program, integer=True)
-    stater = Stater(program, job.oracle, _unlikely(job), may_state=may_state)
-    search = MixedIntegerSearch(
-        problem,
-        stater,
-        job.oracle,
-        job.threads,
+    reformulator = Reformulator(program, job.oracle, _unlikely(job), may_state=may_state)
+    searching = partial(
+        MixedIntegerSearch,
+        make_oracle=job.oracle,
+        threads=job.threads,
         max_pieces=job.config.max_pieces,
-        start=None if job.memory is None else job.memory.point,
     )
+    search = searching(problem, reformulator, complete=job.normal and job.normal.complete)
+
+    def solve_block(block: Block, run: Run[Any]) -> None:
+        inner = with_own_domains(as_program(block.problem), job.budget)
+        unlikely = _unlikely(job)[block.choices]
+        own = searching(
+            block.problem, Reformulator(inner, job.oracle, unlikely, may_state=may_state)
+        )
+        if without_m[block.choices].any():
+            own.branch_first(run)
+        try:
+            own(run, Scope.of(inner))
+        except NoFiniteM as error:
+            choices, columns = np.zeros_like(without_m), np.zeros(program.width, bool)
+            choices[block.choices] = error.args[0]
+            columns[block.columns] = error.args[1][: len(block.columns)]
+            raise NoFiniteM(choices, columns) from None
 
     def solve(run: Run[Any]) -> None:
-        if (scope := opening(job, program, handover(job), run)) is not None:
-            search(run, scope)
+        if (scope := opening(job, program, handover(job), run)) is None:
+            return
+        if job.memory is not None and job.memory.point is not None:
+            search.polisher.polish(run, problem.complete(job.memory.point))
+        if (root := reformulator.node(run, scope)) is not None:
+            without_m[:] = root.unbounded & (root.unbounded.sum() > math.log2(FEW))
+            blocks = Decomposition(problem, Partition.of(problem), without_m)
+            if blocks.count > 1:
+                blocks.search(run, solve_block)
+        search(run, scope, root)
 
+    without_m = np.zeros(len(program.tree), bool)
     state = state or job.new_run(WholeObjective(problem))
     try:
         termination = state.execute(solve)
@@ -76,16 +106,16 @@ def run(job: Job, state: Run[Any] | None = None) -> RouteResult:
         ) from None
     parts = None if state.point is None else problem.best_piece(state.point)[1]
     result = RouteResult(state, termination, state.point, parts, state.working_rows)
-    if termination is Termination.TIME_LIMIT and stater.unbounded is not None:
+    if termination is Termination.TIME_LIMIT and reformulator.unbounded is not None:
         result.message = (
             "The time limit was reached, with huge Ms or with choices that have no finite M. "
-            + _remedy(job, *stater.unbounded)
+            + _remedy(job, *reformulator.unbounded)
         )
     return result
 
 
 def _program(job: Job) -> Program:
-    return job.once(__name__, as_program)
+    return job.once(__name__, lambda problem: with_own_domains(as_program(problem), job.budget))
 
 
 def _unlikely(job: Job) -> Mask:

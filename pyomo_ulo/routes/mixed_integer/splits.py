@@ -6,7 +6,6 @@ import numpy as np
 
 from pyomo_ulo.arrays import Floats, Mask
 from pyomo_ulo.routes.mixed_integer.program import Program
-from pyomo_ulo.routes.mixed_integer.reformulation import Reformulation
 from pyomo_ulo.routes.mixed_integer.tightening import Scope
 
 
@@ -14,25 +13,25 @@ class Split:
     """What a node's point, if it has one, says of the choices that are still open."""
 
     def __init__(
-        self, program: Program, node: Reformulation, point: Floats | None, *, unbounded: bool
+        self, program: Program, scope: Scope, suspects: Mask, point: Floats | None
     ) -> None:
-        self._program, self._node, self._has_point = program, node, point is not None
+        self._program, self._scope, self._has_point = program, scope, point is not None
         self._shortfalls = np.zeros(program.tree.part_count)
-        #: The choices that the point breaks; without a point, those that may be to blame.
-        self.broken: Mask = node.left_out if unbounded else node.stated | node.left_out
+        #: Those of the suspects that the point breaks; without a point, all of them.
+        self.broken = suspects
         if point is not None:
-            self._shortfalls = np.where(node.scope.live, program.shortfalls(point), np.inf)
+            self._shortfalls = np.where(scope.live, program.shortfalls(point), np.inf)
             chosen = np.zeros(program.tree.part_count, bool)
             chosen[program.tree.least_options(self._shortfalls)] = True
             self.broken = self.broken & Scope.under(program, chosen) & (self._misses() > 0)
 
-    def children(self) -> list[Scope]:
+    def children(self, preferred: Mask | None = None) -> list[Scope]:
         """Return a scope for each option of the most broken choice, the nearest option last."""
-        program, scope, broken = self._program, self._node.scope, self.broken
+        program, scope, broken = self._program, self._scope, self.broken
         # A minimum that is left out can be the reason why there is no bound at all.
         urgency = 1 + self._misses() + (program.value_column >= 0) * (not self._has_point)
-        if np.any(broken & self._node.left_out):
-            broken = broken & self._node.left_out
+        if preferred is not None and np.any(broken & preferred):
+            broken = broken & preferred
         choice, certain = int(np.argmax(np.where(broken, urgency, 0))), scope.certain(program)
         while not certain[choice]:
             choice = program.tree.choice_of[program.parent[choice]]

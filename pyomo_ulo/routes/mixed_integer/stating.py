@@ -31,29 +31,35 @@ def highest_value(run: Run[Any]) -> float:
     return value + _CUT_MARGIN * max(1.0, abs(value))
 
 
-class Stater:
-    """Its reformulations are None where no point that matters is left."""
+class Reformulator:
+    """Makes the reformulation of each node; None where no point that matters is left."""
 
     def __init__(
-        self, program: Program, make_oracle: OracleMaker, unneeded: Mask, *, may_state: bool
+        self, program: Program, make_oracle: OracleMaker, unlikely: Mask, *, may_state: bool
     ) -> None:
         """Without ``may_state`` the subsolver gets no binaries of ours."""
         self.program = program
         self._make_oracle = make_oracle
         self._may_state = may_state
         #: The choices that are left out until a solution breaks them, and how often one has.
-        self._deferred, self._surprises = unneeded & may_state, 0
+        self._deferred, self._surprises = unlikely & may_state, 0
         self._most_m, self._fine = SAFE_M, False
         #: The choices that have no M at the root, and their columns without useful bounds.
         self.unbounded: tuple[Mask, Mask] | None = None
+
+    @property
+    def defers(self) -> bool:
+        return bool(self._deferred.any())
 
     def node(self, run: Run[Any], scope: Scope) -> Reformulation | None:
         """Derive the Ms through the rows, and from the incumbent's value."""
         return self._stated(self._tightened(run, scope), self._most_m)
 
-    def root(self, run: Run[Any], scope: Scope) -> Reformulation | None:
-        """Derive the Ms by LPs as well."""
-        program, found = self.program, self.node(run, scope)
+    def root(
+        self, run: Run[Any], scope: Scope, known: Reformulation | None = None
+    ) -> Reformulation | None:
+        """Derive the Ms by LPs as well. ``known`` is what ``node`` has just given."""
+        program, found = self.program, known or self.node(run, scope)
         if found is not None and found.unbounded.any():
             scope = probed(run, program, found, highest_value(run), self._make_oracle)
             found = self._stated(scope, self._most_m)
@@ -72,28 +78,28 @@ class Stater:
         lower, upper = np.fmax(scope.lower, centre - reach), np.fmin(scope.upper, centre + reach)
         return self._whole(self._tightened(run, replace(scope, lower=lower, upper=upper)))
 
-    def venture(self, root: Reformulation) -> Reformulation:
+    def with_large_ms(self, root: Reformulation) -> Reformulation:
         """Allow Ms of any size from now on, if that gives every choice one."""
         if (whole := self._whole(root.scope)) is None:
             return root
         self._most_m = math.inf
         return whole
 
-    def retreat(self) -> bool:
+    def forbid_large_ms(self) -> bool:
         """Go back to safe Ms; return whether that is a change."""
-        ventured, self._most_m = self._most_m > SAFE_M, SAFE_M
-        return ventured
+        was_large, self._most_m = self._most_m > SAFE_M, SAFE_M
+        return was_large
 
-    def refine(self) -> bool:
+    def refine_units(self) -> bool:
         """Use finer units from now on; return whether that is a change."""
         was_fine, self._fine = self._fine, True
         return not was_fine
 
-    def renounce(self) -> None:
+    def state_nothing(self) -> None:
         """State no choice from now on."""
         self._may_state, self._deferred = False, np.zeros_like(self._deferred)
 
-    def take_up(self, broken: Mask) -> bool:
+    def state_broken(self, broken: Mask) -> bool:
         """State the deferred choices that a solution broke, and the second time all; return
         whether there are any."""
         if found := bool(np.any(broken & self._deferred)):

@@ -17,7 +17,7 @@ from pyomo_ulo.problem.assembly import at_most
 from pyomo_ulo.problem.presolve.intervals import curved_ranges, ranges
 from pyomo_ulo.problem.presolve.propagation import HOPELESS, intersect, propagate
 from pyomo_ulo.problem.rows import Rows
-from pyomo_ulo.routes.mixed_integer.envelopes import least_intervals
+from pyomo_ulo.routes.mixed_integer.envelopes import indicated_intervals, least_intervals
 from pyomo_ulo.routes.mixed_integer.program import Program
 
 #: An M below this many times the size of its row is safe. With larger ones, such as 1e9 beside 1,
@@ -74,6 +74,10 @@ class Scope:
         alone = np.append(True, self.live_counts(program)[program.tree.choice_of[1:]] == 1)
         return self.under(program, self.live & alone)
 
+    def open_choices(self, program: Program) -> Mask:
+        """Return the choices that may have to be made, and are not yet."""
+        return self.possible(program) & ~(self.certain(program) & (self.live_counts(program) == 1))
+
     @staticmethod
     def under(program: Program, options: Mask) -> Mask:
         """Return the choices all of whose enclosing options are among the given ones."""
@@ -94,7 +98,8 @@ def tightened(program: Program, scope: Scope, most: float, budget: Budget) -> Sc
     blocks = [program.shared] + ([objective_cut(program, most)] if most < np.inf else [])
     entries = _PASS_ENTRIES * (1 + len(program.levels) / 4) + 3 * program.matrix.nnz
     entries += sum(rows.functions.linear.nnz for rows in blocks)
-    shrinking, intervals = 0, least_intervals(program)
+    lows, highs = zip(least_intervals(program), indicated_intervals(program), strict=True)
+    shrinking, intervals = 0, (np.maximum(*lows), np.minimum(*highs))
     for _ in range(2 + int(_MOST_ENTRIES / entries)):
         budget.check()
         lower, upper, live = scope.lower, scope.upper, scope.live
