@@ -28,3 +28,6 @@ class WholeObjective:
             if shared.broken(full, shared.excess(full)).size:
                 return np.full(1, np.inf)
         return problem.choices.totals(problem.part_values(point))[:1]
+
+    def close(self) -> None:
+        """It holds no subsolver."""

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from pyomo_ulo.arrays import NO_ROWS, Floats
 from pyomo_ulo.budget import Budget
@@ -51,7 +52,10 @@ def presolve(compiled: Compiled, config: Any, budget: Budget) -> NormalForm | No
     free -= sum(len(level.columns) for level in written.levels)
     for_boxes = count > 1 and not written.is_integer and free <= _FEW_VARIABLES
     one_row = not (for_boxes or config.method == "boxes")
-    normal = normal_form(written, compiled.kink_choices, compiled.nesting, budget, one_row=one_row)
+    with PauseGC():  # a collection would walk the whole model
+        normal = normal_form(
+            written, compiled.kink_choices, compiled.nesting, budget, one_row=one_row
+        )
     if listed and count > 1 and normal.problem.kind == written.kind:
         # Only the written pieces have labels, and so bounds of their own in the results.
         needed = normal.problem.piece_count > 1 and not normal.unlikely.all()
@@ -75,7 +79,7 @@ def take_route(job: Job) -> RouteResult:
     if (normal := inner.normal) is None:
         return result
     if job.memory is not None:
-        job.memory.lessons = inner.memory.lessons
+        job.memory.warm_start = inner.memory.warm_start
     run, written = result.run, job.problem
     if len(run.bounds) > 1:  # these pieces are not the model's, so one bound stands for all
         run.bounds[:], run.settled[:], run.visited = run.bounds.min(), False, []

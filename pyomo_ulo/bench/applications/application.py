@@ -11,6 +11,8 @@ import pyomo.environ as pyo
 
 @dataclass
 class Application:
+    """A model as it is stated for ulo, and as an expert would write it."""
+
     #: Builds the model for ulo.
     stated: Callable[[], Any]
     #: By name, what builds an equivalent model for HiGHS. If none is given, it is ``stated``.
@@ -18,6 +20,8 @@ class Application:
     has_choices: bool = False
     #: A published optimum.
     optimum: float | None = None
+    #: Its line in the summary, if it is no everyday model.
+    kind: str = ""
 
 
 def dot(coefficients: Iterable[float], variables: Iterable[Any]) -> Any:

@@ -16,7 +16,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import TerminationCondition
 from tqdm import tqdm
 
-from pyomo_ulo.bench.applications import with_choices, without_choices
+from pyomo_ulo.bench.applications import as_written, with_choices, without_choices
 from pyomo_ulo.bench.applications.application import Application
 from pyomo_ulo.study.timing import timed_solve, warm_up
 
@@ -33,6 +33,14 @@ FAMILIES: dict[str, tuple[Callable[..., Application], tuple[int, ...], tuple[int
     "job shop": (with_choices.job_shop, (7, 7), (3, 3)),
     "obstacle avoidance": (with_choices.obstacles, (24, 5), (14, 1)),
     "ReLU network": (with_choices.relu_network, (8, 20, 20), (3, 4, 4)),
+    "nested ReLU network": (
+        partial(with_choices.relu_network, nested=True),
+        (6, 18, 18),
+        (3, 4, 4),
+    ),
+    "store with losses": (as_written.storage, (600,), (30,)),
+    "running peak": (as_written.running_peak, (800, 25), (30, 3)),
+    "cheapest bill": (as_written.bills, (168, 4), (12, 3)),
 }
 #: ulo is on target within this multiple of the best hand-written model's time, plus the seconds.
 _FACTOR, _ALLOWANCE = 1.5, 0.3
@@ -49,7 +57,7 @@ def run(arguments: Namespace) -> tuple[list[dict[str, Any]], str]:
     if not cases:
         raise ValueError(f"No instance of 'applications' has '{arguments.only}' in its name.")
     rows = [
-        {"instance": name} | measure(name, make(), arguments.time_limit or 60)
+        {"instance": name} | measure(name, make(), arguments)
         for name, make in tqdm(cases, unit="instance", disable=None, leave=False)
     ]
     met = sum(row["on target"] == "yes" for row in rows)
@@ -62,9 +70,9 @@ def run(arguments: Namespace) -> tuple[list[dict[str, Any]], str]:
     return rows, footer + ". A rival that reaches the time limit counts with that time."
 
 
-def measure(name: str, application: Application, limit: float) -> dict[str, Any]:
+def measure(name: str, application: Application, arguments: Namespace) -> dict[str, Any]:
     """Building is not timed; reading, transforming and loading the solution are."""
-    model = application.stated()
+    model, limit = application.stated(), arguments.time_limit or 60
     seconds, results = timed_solve(model, time_limit=limit)
     by_hand = application.by_hand or {"the same": application.stated}
     rivals = {form: _in_highs(build(), limit) for form, build in by_hand.items()}
@@ -72,8 +80,14 @@ def measure(name: str, application: Application, limit: float) -> dict[str, Any]
     row = {"method": results.ulo.method, "ulo s": seconds, "by hand s": rivals[best][0]}
     proven = pyo.check_optimal_termination(results)
     on_target = proven and seconds <= _FACTOR * rivals[best][0] + _ALLOWANCE
+    kind = "everyday, with choices" if application.has_choices else "everyday, without choices"
+    row |= {"kind": application.kind or kind, "rival": "by hand, in HiGHS"}
+    limited = [] if proven else ["ulo"]
+    limited += ["rival"] if rivals[best][1] is None else []
+    row["speedup"] = None if len(limited) == 2 else rivals[best][0] / seconds
+    row["limit"] = " and ".join(limited) or None
     row |= {"best form": best, "on target": "yes" if on_target else "no"}
-    if application.has_choices:
+    if application.has_choices and arguments.compare:
         rivals["gdp.bigm"] = _in_highs(application.stated(), limit, "ulo.to_gdp", "gdp.bigm")
         row["gdp.bigm s"] = rivals["gdp.bigm"][0]
     known = [application.optimum, *(value for _, value in rivals.values())]

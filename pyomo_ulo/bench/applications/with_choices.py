@@ -228,8 +228,13 @@ def obstacles(random: np.random.Generator, steps: int, count: int) -> Applicatio
     return Application(stated, {"big-M": big_m}, has_choices=True)
 
 
-def relu_network(random: np.random.Generator, inputs: int, *hidden: int) -> Application:
-    """The largest output of a network of rectifiers over a box of inputs."""
+def relu_network(
+    random: np.random.Generator, inputs: int, *hidden: int, nested: bool = False
+) -> Application:
+    """The largest output of a network of rectifiers over a box of inputs.
+
+    It is stated by an equation for each unit, or as one ``nested`` expression.
+    """
     layers = [
         (random.normal(size=(after, before)) / np.sqrt(before), random.normal(0, 0.2, after))
         for before, after in zip((inputs, *hidden), hidden, strict=False)
@@ -256,6 +261,15 @@ def relu_network(random: np.random.Generator, inputs: int, *hidden: int) -> Appl
         add_rows(m, (m.signal[u] == maximum(0, s) for u, s in zip(units, sums, strict=True)))
         return m
 
+    def in_one() -> Any:
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(range(inputs), bounds=(-1, 1))
+        signals = list(m.x.values())
+        for weights, bias in layers:
+            signals = [maximum(dot(w, signals) + b, 0) for w, b in zip(weights, bias, strict=True)]
+        m.objective = pyo.Objective(expr=dot(output, signals), sense=pyo.maximize)
+        return m
+
     def big_m() -> Any:
         m, sums = network()
         m.on = pyo.Var(units, domain=pyo.Binary)
@@ -264,4 +278,4 @@ def relu_network(random: np.random.Generator, inputs: int, *hidden: int) -> Appl
             add_rows(m, [total <= signal, signal <= total - least * (1 - on), signal <= most * on])
         return m
 
-    return Application(stated, {"big-M": big_m}, has_choices=True)
+    return Application(in_one if nested else stated, {"big-M": big_m}, has_choices=True)

@@ -130,4 +130,4 @@ def slack_rows(random: np.random.Generator, rows: int, columns: int) -> Applicat
         m.objective = pyo.Objective(expr=dot(gains, m.count.values()), sense=pyo.maximize)
         return m
 
-    return Application(stated)
+    return Application(stated, kind="integers under many constraints")

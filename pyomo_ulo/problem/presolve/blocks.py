@@ -131,11 +131,9 @@ class Partition:
         owner = np.zeros(len(root.offset), np.int64)
         owner[entry_rows(root.factor)] = self.columns[root.factor.indices]
         squares = np.flatnonzero(owner == number) if len(owner) else NO_ROWS
-        tapes = {
-            0: tape
-            for tape in root.tapes.values()
-            if self.columns[next(iter(tape.columns.values()))] == number
-        }
+        tapes = root.tapes
+        if tapes and self.columns[next(iter(tapes[0].columns.values()))] != number:
+            tapes = {}
         starts = np.array([0, len(squares)])
         return Functions(
             matrix, root.factor[squares], root.offset[squares], starts, root.is_norm, tapes

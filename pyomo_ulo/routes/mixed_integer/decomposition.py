@@ -13,7 +13,7 @@ from pyomo_ulo.arrays import Floats, Mask
 from pyomo_ulo.oracle.whole import WholeObjective
 from pyomo_ulo.problem.presolve.blocks import Block, Partition
 from pyomo_ulo.problem.problem import Problem
-from pyomo_ulo.search.run import Finished, Run, Termination
+from pyomo_ulo.search.run import ACCURACY, Finished, Run, Termination
 from pyomo_ulo.search.subruns import subrun
 
 #: A block with fewer choices and integers costs the subsolver less than a search of its own would.
@@ -25,9 +25,9 @@ _ROUGH_GAP = 0.5
 class Decomposition:
     """The blocks that are worth a search each, and one more for all the rest."""
 
-    def __init__(self, problem: Problem, partition: Partition, without_m: Mask) -> None:
+    def __init__(self, problem: Problem, without_m: Mask) -> None:
         """``without_m`` are the choices that would have to be branched on."""
-        self._problem = problem
+        self._problem, partition = problem, Partition.of(problem)
         count = 1 + max(each.max(initial=0) for each in vars(partition).values())
         decisions = np.bincount(partition.choices, minlength=count)
         decisions += np.bincount(partition.columns[problem.integer], minlength=count)
@@ -42,8 +42,9 @@ class Decomposition:
             group = np.maximum(group - 1, 0)
         self._partition = partition.merged(group)
 
-    def search(self, run: Run[Any], solve: Callable[[Block, Run[Any]], None]) -> None:
-        """Leave the run with the sum of the blocks' bounds, and the point that theirs make."""
+    def search(self, run: Run[Any], solve: Callable[[Block, Run[Any]], None]) -> bool:
+        """Leave the run with the sum of the blocks' bounds, and the point that theirs make.
+        Return whether every block was solved."""
         problem, partition = self._problem, self._partition
         count = 1 + int(partition.columns.max())
         bounds, values = np.full(count, -np.inf), np.full(count, np.inf)
@@ -62,8 +63,9 @@ class Decomposition:
         # Values of both signs can leave the sum with a wider gap than any block has.
         gaps = [_ROUGH_GAP] * self._has_large + [run.settings.rel_gap, 0.0]
         for gap in sorted(set(gaps), reverse=True):
+            run.begin_iteration()
             for number in np.flatnonzero(_is_open(bounds, values, gap)).tolist():
-                run.begin_iteration()
+                run.budget.check()
                 if number not in blocks:
                     blocks[number] = partition.block(problem, number)
                 oracle, news = WholeObjective(blocks[number].problem), partial(forward, number)
@@ -77,8 +79,11 @@ class Decomposition:
                 run.checkpoint()
             if values.max() < math.inf and values.min() == -math.inf:
                 raise Finished(Termination.UNBOUNDED)
+        return not _is_open(bounds, values, ACCURACY).any()
 
 
 def _is_open(bounds: Floats, values: Floats, gap: float) -> Mask:
     with np.errstate(invalid="ignore"):
-        return (values == np.inf) | (values - bounds > gap * np.abs(values))
+        return (values == np.inf) | (
+            values - bounds > gap * np.maximum(np.abs(values), 1 / len(values))
+        )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from pyomo_ulo.arrays import Mask
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.oracle.whole import WholeObjective
 from pyomo_ulo.problem.assembly import plain_problem, stacked_rows
-from pyomo_ulo.problem.presolve.blocks import Block, Partition
+from pyomo_ulo.problem.presolve.blocks import Block
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.routes.mixed_integer.conversion import as_program
 from pyomo_ulo.routes.mixed_integer.decomposition import Decomposition
@@ -90,9 +91,12 @@ def run(job: Job, state: Run[Any] | None = None) -> RouteResult:
             search.polisher.polish(run, problem.complete(job.memory.point))
         if (root := reformulator.node(run, scope)) is not None:
             without_m[:] = root.unbounded & (root.unbounded.sum() > math.log2(FEW))
-            blocks = Decomposition(problem, Partition.of(problem), without_m)
-            if blocks.count > 1:
-                blocks.search(run, solve_block)
+            width = len(problem.lower)
+            bounded = replace(problem, lower=scope.lower[:width], upper=scope.upper[:width])
+            blocks = Decomposition(bounded, without_m)
+            # What is left then is to find a point that the acceptors take, which is not ours.
+            if blocks.count > 1 and blocks.search(run, solve_block) and job.acceptors:
+                return
         search(run, scope, root)
 
     without_m = np.zeros(len(program.tree), bool)
