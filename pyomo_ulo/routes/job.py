@@ -82,6 +82,8 @@ class Job:
     def new_run(self, oracle: Any) -> Run[Any]:
         """A route that lists no pieces gives an oracle of one, the whole objective."""
         run = Run(oracle, self.settings, self.budget, self.observer, self.acceptors)
+        if self.config.separate is not None:
+            run.cuts = run.offer
         if self.earlier is not None:
             run.resume(self.earlier, self.incumbent)
         return run

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ulo.arrays import Floats, Indices
+from pyomo_ulo.arrays import Indices
 from pyomo_ulo.problem.answer import Answer, Status
 from pyomo_ulo.problem.problem import Problem
-from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.search.run import ACCURACY, Finished, Run, Termination
 
 #: Makes the oracle of a problem, or returns None if the subsolver does not take it.
@@ -70,7 +69,7 @@ def subrun(
     oracle: Any,
     search: Callable[[Run[Any]], None],
     forward: Callable[[Run[Any]], None] | None = None,
-    cuts: Callable[[Floats], Rows | None] | None = None,
+    cuts: Any = None,
     **settings: Any,
 ) -> tuple[Run[Any], Termination]:
     """Search another problem on a run's budget, and close its oracle.

@@ -75,7 +75,7 @@ _WITH_CUTS = {
     "misc/usesymmetry": 0,
 }
 #: Candidates come to us after all of its own constraint handlers have passed them.
-_HANDLER = {"enfopriority": -(10**7), "chckpriority": -(10**7), "sepafreq": 1, "needscons": False}
+_LAST = -(10**7)
 #: The nonlinear solver and the differentiation inside it are not safe in two threads.
 _ENGINE = Exclusive()
 
@@ -109,7 +109,10 @@ class ScipSubsolver(Subsolver):
         monitor, stall = Monitor(request, cutoff, self.budget), _Stall(self.core)
         if request.cuts is not None:
             model.setParams(_WITH_CUTS)
-            model.includeConshdlr(_LazyCuts(built, monitor), "cuts", "", **_HANDLER)
+            handler = _LazyCuts(built, monitor), "cuts", ""
+            model.includeConshdlr(
+                *handler, enfopriority=_LAST, chckpriority=_LAST, sepafreq=1, needscons=False
+            )
 
         def poll(_: Any, event: Any) -> None:
             found = event.getType() == SCIP_EVENTTYPE.BESTSOLFOUND
@@ -181,7 +184,7 @@ class _Stall:
         return self.found
 
 
-class _LazyCuts(Conshdlr):  # type: ignore[misc]
+class _LazyCuts(Conshdlr):
     """The constraint handler that stands for all cuts."""
 
     def __init__(self, built: _ScipModel, monitor: Monitor) -> None:
@@ -197,7 +200,8 @@ class _LazyCuts(Conshdlr):  # type: ignore[misc]
         self._separate(None)
         return self._add_waiting(otherwise=SCIP_RESULT.FEASIBLE)
 
-    consenfops = consenfolp
+    def consenfops(self, *_: Any) -> dict[str, Any]:
+        return self.consenfolp()
 
     def conssepalp(self, *_: Any) -> dict[str, Any]:
         return self._add_waiting(otherwise=SCIP_RESULT.DIDNOTFIND)
