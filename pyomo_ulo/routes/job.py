@@ -85,15 +85,17 @@ class Job:
         if self.config.separate is not None:
             run.cuts = run.offer
         if self.earlier is not None:
-            run.resume(self.earlier, self.incumbent)
+            point, shared, width = self.incumbent, self.problem.shared_width, self.problem.width
+            if point is not None and len(point) != width:
+                point = np.pad(point[:shared], (0, width - shared))
+            # The pieces of a normal form may change with the rows.
+            same = self.normal is None and len(self.earlier.bounds) == len(run.bounds)
+            run.resume(self.earlier, point, same_pieces=same)
         return run
 
     def after(self, result: RouteResult) -> Job:
         """Return the job whose run begins with the bounds, points and counts of a result."""
-        point, shared, width = result.point, self.problem.shared_width, self.problem.width
-        if point is not None and not result.by_piece:
-            point = np.pad(point[:shared], (0, width - shared))
-        return replace(self, earlier=result.run, incumbent=point)
+        return replace(self, earlier=result.run, incumbent=result.point)
 
 
 @dataclass(eq=False)

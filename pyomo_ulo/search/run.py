@@ -140,13 +140,12 @@ class Run(Generic[OracleT]):
         self._observer = observer
         self._reported = self.lower_bound, self.upper_bound, self.threshold
 
-    def resume(self, earlier: Run[Any], incumbent: Any) -> None:
+    def resume(self, earlier: Run[Any], incumbent: Any, *, same_pieces: bool) -> None:
         """Go on from a run on a relaxation of this problem, whose accepted points are feasible."""
         self.iterations, self.work = earlier.iterations, earlier.work
         self.upper_solves, self.lower_solves = earlier.upper_solves, earlier.lower_solves
         self.leaders, self.random = earlier.leaders, earlier.random
         self._reported = earlier._reported
-        same_pieces = len(earlier.bounds) == len(self.bounds)
         self.bounds[:] = earlier.bounds if same_pieces else earlier.bounds.min()
         if incumbent is not None:
             values = self.oracle.piece_values(incumbent)
@@ -171,6 +170,8 @@ class Run(Generic[OracleT]):
             termination = Termination.INTERRUPTED
         if self._has_cuts and termination in _INCONCLUSIVE:
             termination = Termination.RESTART
+            if self.values is not None:  # not the piece that seemed to be unbounded
+                self.piece = int(np.argmin(self.values))
         elif termination is Termination.UNBOUNDED:
             self.upper_bound, self.point = -math.inf, None
         elif termination is Termination.INFEASIBLE and self.acceptors:

@@ -51,9 +51,8 @@ def cut_loop(model: Any, job: Job, search: Callable[[Job], RouteResult]) -> tupl
         raise StructureError(separator.impasse)
     if result.termination is Termination.INFEASIBLE and separator.has_new_cuts:
         job = _with_cuts(job, separator)  # a lazy callback may have used them in the proof
-    return replace(written, compiled=job.compiled), replace(
-        result, generated=len(separator.generated)
-    )
+    result.generated = len(separator.generated)
+    return replace(written, compiled=job.compiled), result
 
 
 def with_lazy_rows(problem: Problem, rows: Rows) -> Problem:
@@ -69,7 +68,7 @@ def with_lazy_rows(problem: Problem, rows: Rows) -> Problem:
         lazy_count=first + count,
         own_start=problem.own_start + count,
         levels=[replace(x, places=x.places + count * (x.places >= first)) for x in problem.levels],
-        sides={row + count * (row >= first): side for row, side in problem.sides.items()},
+        sides=_moved(problem.sides, first, count),
     )
 
 
@@ -80,9 +79,14 @@ def _with_cuts(job: Job, separator: Separator) -> Job:
         compiled,
         problem=with_lazy_rows(job.problem, cuts),
         sources=compiled.sources.inserted(first, sources),
+        nesting=_moved(compiled.nesting, first, len(cuts)),
         dual_factor=np.insert(compiled.dual_factor, first, signs),
     )
     return replace(job, compiled=compiled)
+
+
+def _moved(by_row: dict[int, Any], first: int, count: int) -> dict[int, Any]:
+    return {row + count * (row >= first): entry for row, entry in by_row.items()}
 
 
 def _of_unbounded(job: Job) -> str:

@@ -107,7 +107,7 @@ def solve(model: Any, config: Any, budget: Budget, solver: Any = None) -> Report
                 result = _search(job)
             else:
                 job, result = cut_loop(model, job, _search)
-            result = audited(job.compiled, result)
+            result = audited(job.compiled, result, model)
             if method == "boxes" and result.method != method:
                 log.write(f"\nThe method '{method}' was slow, so '{result.method}' took over.")
             report = reporter.report(job, result, result.method or method)

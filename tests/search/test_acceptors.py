@@ -63,6 +63,6 @@ def test_a_piece_stays_settled_only_if_its_minimiser_was_accepted():
     first.offer(np.array([1.0, 5.0]))
     first.bounds[:], first.settled[:], first.iterations = [1, 2], True, 3
     second = run_with(best=2)
-    second.resume(first, first.point)
+    second.resume(first, first.point, same_pieces=True)
     assert second.open_pieces().tolist() == [1]
     assert (second.bounds.tolist(), second.upper_bound, second.iterations) == ([1, 2], 1, 3)

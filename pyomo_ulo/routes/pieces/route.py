@@ -8,11 +8,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from pyomo_ulo.arrays import Floats
+from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.reading.recogniser import too_many
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.search.baselines import enumeration, ram
 from pyomo_ulo.search.classic import classic
 from pyomo_ulo.search.integer_pieces import IntegerSearch
+from pyomo_ulo.search.reduced_costs import with_reduced_costs
 from pyomo_ulo.search.run import Run
 from pyomo_ulo.search.tuned import tuned
 from pyomo_ulo.search.workers.coordinator import Coordinator, ThreadTeam
@@ -39,12 +42,26 @@ def run(job: Job) -> RouteResult:
         closing(_team(job)) as team,
     ):
         state = job.new_run(oracle)
-        search: Any = partial(tuned, team=team, threads=job.threads, memory=job.memory)
-        if job.problem.is_integer:
-            search = IntegerSearch(job.problem, job.oracle, job.threads, team, memory=job.memory)
-        termination = state.execute(_SEARCHES.get(job.config.algorithm, search))
+        termination = state.execute(_SEARCHES.get(job.config.algorithm) or _auto(job, team))
     parts = None if state.piece is None else job.problem.choices.parts_of(state.piece)
     return RouteResult(state, termination, state.point, parts, state.working_rows, by_piece=True)
+
+
+def _auto(job: Job, team: Coordinator) -> Callable[[Run[Any]], None]:
+    problem = job.problem
+    if not (problem.is_integer or (problem.is_general and job.selection.proves)):
+        return partial(tuned, team=team, threads=job.threads, memory=job.memory)
+
+    def search(part: Problem, start: Floats | None) -> IntegerSearch:
+        memory = job.memory if start is None else None
+        return IntegerSearch(part, job.oracle, job.threads, team, start, memory)
+
+    is_plain = problem.kind == "MILP" and problem.piece_count == 1 and not len(problem.own)
+    if job.config.separate is not None and is_plain:
+        return partial(
+            with_reduced_costs, problem=problem, make_oracle=job.oracle, make_search=search
+        )
+    return search(problem, None)
 
 
 def _team(job: Job) -> Coordinator:
