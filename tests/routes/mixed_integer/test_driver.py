@@ -109,6 +109,7 @@ def test_rows_bound_the_variables_where_intervals_cannot():
     m.x, m.y = pyo.Var(range(15)), pyo.Var(range(15))
     signs = list(itertools.product(range(15), (1, -1), (1, -1)))
     m.diamond = pyo.Constraint(signs, rule=lambda m, k, a, b: a * m.x[k] + b * m.y[k] <= 1 + k)
+    m.one_block = pyo.Constraint(expr=sum(m.x.values()) <= 1000)
     m.objective = pyo.Objective(
         expr=sum(abs(m.x[k] + m.y[k] / 2 - 0.25) for k in m.x), sense=pyo.maximize
     )
@@ -206,6 +207,7 @@ def test_choices_that_were_wrongly_thought_needless_get_their_ms_by_lps():
     m.a, m.b, m.y = pyo.Var(range(14)), pyo.Var(range(14)), pyo.Var(range(14), bounds=(5, None))
     signs = list(itertools.product(range(14), (1, -1), (1, -1)))
     m.diamond = pyo.Constraint(signs, rule=lambda m, k, s, t: s * m.a[k] + t * m.b[k] <= 9)
+    m.one_block = pyo.Constraint(expr=sum(m.a.values()) <= 1000)
     m.define = pyo.Constraint(range(14), rule=lambda m, k: m.y[k] == maximum(m.a[k], m.b[k]))
     m.objective = pyo.Objective(expr=sum(2 * m.y[k] + m.a[k] + m.b[k] for k in m.y))
     results = solve(m, cutoff=200, iteration_limit=5)
