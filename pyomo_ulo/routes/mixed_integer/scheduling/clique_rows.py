@@ -14,12 +14,12 @@ from pyomo_ulo.routes.mixed_integer.draft import Draft
 from pyomo_ulo.routes.mixed_integer.program import Program
 from pyomo_ulo.routes.mixed_integer.scheduling.exclusions import binaries_behind
 from pyomo_ulo.routes.mixed_integer.scheduling.precedence_graph import PrecedenceGraph
-from pyomo_ulo.routes.mixed_integer.scheduling.resources import FEWEST_ITEMS, Axis, machines
+from pyomo_ulo.routes.mixed_integer.scheduling.resources import Axis, cliques
 
 
 def write_clique_rows(draft: Draft, program: Program, lower: Floats, upper: Floats) -> None:
     """The rows hold within the given bounds. A pair without a binary adds nothing to them."""
-    if not (found := [each for each in machines(program) if len(each.size) >= FEWEST_ITEMS]):
+    if not (found := [each.axes[0] for each in cliques(program) if len(each.axes) == 1]):
         return
     graph, costs = PrecedenceGraph.of(program), program.objective.linear
     costly = costs.indices[costs.data > 0].tolist()

@@ -7,12 +7,13 @@ import math
 import numpy as np
 
 from pyomo_ulo.arrays import Floats, Indices
-from pyomo_ulo.problem.assembly import stacked_rows
+from pyomo_ulo.problem.assembly import one_sided, stacked_rows
 from pyomo_ulo.problem.presolve.intervals import linear_ranges
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.routes.mixed_integer.program import UNHELD, Program
+from pyomo_ulo.routes.mixed_integer.scheduling.exclusions import Exclusion
 from pyomo_ulo.routes.mixed_integer.scheduling.lattice import common_step
-from pyomo_ulo.routes.mixed_integer.scheduling.resources import FEWEST_ITEMS, Axis, resources
+from pyomo_ulo.routes.mixed_integer.scheduling.resources import Axis, cliques
 from pyomo_ulo.subsolvers.cpsat import LARGEST, CpModel
 
 #: The objective stays below this, so that a float holds each of its values.
@@ -46,22 +47,30 @@ class WholeCosts:
         return math.floor(np.clip(whole, -_LARGEST_OBJECTIVE, _LARGEST_OBJECTIVE))
 
 
+def implied_pairs(program: Program) -> list[Exclusion]:
+    return [pair for resource in cliques(program) for pair in resource.implied]
+
+
 def constraint_model(
-    program: Program, costs: WholeCosts, most: int, start: Floats | None
+    program: Program, costs: WholeCosts, most: int, start: Floats | None, left_out: Indices
 ) -> CpModel:
-    """The model's first variables are the program's columns."""
+    """The model's first variables are the program's columns.
+
+    ``left_out`` are rows that it is to do without, numbered as the sources of precedences.
+    """
     model = CpModel()
     for lower, upper in zip(_whole(program.lower), _whole(program.upper), strict=True):
         model.variable(lower, upper)
-    _add_rows(model, stacked_rows([program.lazy, program.basic], program.width), None)
+    shared = stacked_rows([program.lazy, program.basic], program.width)
+    dropped = one_sided(shared)[1][~left_out[left_out < 0]]
+    _add_rows(model, shared.take(np.delete(np.arange(len(shared)), dropped)), None)
+    for resource in cliques(program):
+        model.no_overlap(*(_intervals(model, program, axis) for axis in resource.axes))
+    # Literals beside a machine can slow the search a hundredfold.
     stated = program.parent != UNHELD
-    for resource in resources(program):
-        if len(resource) >= FEWEST_ITEMS:
-            model.no_overlap(*(_intervals(model, program, axis) for axis in resource.axes))
-            # Literals beside a machine can slow the search a hundredfold.
-            stated[resource.implied_choices] = False
+    stated[[pair.choice for pair in implied_pairs(program) if pair.choice >= 0]] = False
     literals = _add_choices(model, program, np.flatnonzero(stated))
-    kept = np.flatnonzero(stated[program.choice])
+    kept = np.setdiff1d(np.flatnonzero(stated[program.choice]), left_out)
     _add_rows(model, program.conditions.take(kept), [literals[k] for k in program.option[kept]])
     if len(costs.columns):
         model.minimise(costs.columns.tolist(), _whole(costs.slopes), most)

@@ -7,19 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ulo.arrays import Floats
+from pyomo_ulo.arrays import Indices
 from pyomo_ulo.oracle.points import exceeds
 from pyomo_ulo.routes.job import Job
 from pyomo_ulo.routes.mixed_integer.program import Program
 from pyomo_ulo.routes.mixed_integer.scheduling.constraint_model import (
     WholeCosts,
     constraint_model,
+    implied_pairs,
     largest_terms,
 )
 from pyomo_ulo.routes.mixed_integer.scheduling.differences import Inexact
+from pyomo_ulo.routes.mixed_integer.scheduling.exclusions import OrderBinaries
 from pyomo_ulo.routes.mixed_integer.scheduling.horizon import horizon
 from pyomo_ulo.routes.mixed_integer.scheduling.lattice import all_rows, lattice, on_lattice
-from pyomo_ulo.routes.mixed_integer.scheduling.resources import FEWEST_ITEMS, resources
+from pyomo_ulo.routes.mixed_integer.scheduling.resources import cliques
 from pyomo_ulo.routes.mixed_integer.tightening import Scope, tightened
 from pyomo_ulo.search.run import Run
 from pyomo_ulo.subsolvers import cpsat
@@ -50,47 +52,63 @@ class ExactSearch:
     def __call__(self, run: Run[Any]) -> bool:
         """Return whether the run is over. If not, its bounds are valid, and another must go on."""
         run.begin_iteration()
-        whole, problem = self._whole, self._job.problem
-        run.working_rows = np.arange(problem.lazy_count)
+        run.working_rows, whole = np.arange(self._job.problem.lazy_count), self._whole
         if np.any(whole.lower > whole.upper):
             run.raise_bounds(np.arange(1), np.array([np.inf]))
             return True
-        costs, start = WholeCosts(whole), None
+        # Binaries that tell the order on a machine mostly do nothing else. So they are first cut
+        # loose from their precedences, which is a relaxation, and read off each solution.
+        loose = OrderBinaries(whole, implied_pairs(whole))
+        if loose.sources.size and self._solve(run, loose):
+            return True
+        return self._solve(run, OrderBinaries(whole, []))
+
+    def _solve(self, run: Run[Any], loose: OrderBinaries) -> bool:
+        whole, start = self._whole, None
         if run.point is not None:
-            start = self._grid.steps(self._program.complete(run.point[: problem.shared_width]))
+            shared = run.point[: self._job.problem.shared_width]
+            start = self._grid.steps(self._program.complete(shared))
+        costs = WholeCosts(whole)
         most = costs.most(run.cutoff)
-        model, settings = constraint_model(whole, costs, most, start), self._settings(run)
+        # No solution that is worse than the cutoff is searched for.
+        highest = costs.bound(most + 1) if run.cutoff < np.inf and len(costs.columns) else np.inf
+        model = constraint_model(whole, costs, most, start, loose.sources)
         run.budget.check()
         run.upper_solves += 1
-        with closing(cpsat.updates(model, settings, run.budget)) as updates:
+        with closing(cpsat.updates(model, self._settings(run), run.budget)) as updates:
             for update in updates:
-                if update.values is not None:
-                    self._offer(run, self._grid.values(update.values[: whole.width]))
-                bound = costs.bound(update.bound)
-                if run.cutoff < np.inf and len(costs.columns):  # nothing worse was searched
-                    bound = min(bound, costs.bound(most + 1))
-                if exceeds(bound, run.upper_bound):
+                holds = update.values is None or self._offer(run, update.values, loose)
+                if exceeds(bound := min(costs.bound(update.bound), highest), run.upper_bound):
                     return False
                 run.raise_bounds(np.arange(1), np.array([bound]))
                 run.checkpoint()
+                if loose.sources.size and not holds:
+                    return False
         run.budget.check()
         return update.gave_up or not run.is_open(0)
 
-    def _offer(self, run: Run[Any], point: Floats) -> None:
-        """The run checks the choices, and takes the shared rows and the bounds for granted."""
-        problem = self._job.problem
-        point = problem.complete(np.clip(point, self._program.lower, self._program.upper))
-        broken = problem.rows.broken(point, problem.rows.excess(point))
-        if not np.any(broken < problem.own_start[0]):
-            run.offer(point)
+    def _offer(self, run: Run[Any], values: Indices, loose: OrderBinaries) -> bool:
+        """Return whether a solution is feasible for the problem itself, at no higher cost."""
+        problem, steps = self._job.problem, 1.0 * values[: self._whole.width]
+        claimed = self._whole.objective(steps)[0] + self._whole.constant
+        loose.fill(steps)
+        point = np.clip(self._grid.values(steps), self._program.lower, self._program.upper)
+        point = problem.complete(point)
+        # The run checks the choices, and takes the shared rows for granted.
+        if np.any(problem.rows.broken(point, problem.rows.excess(point)) < problem.own_start[0]):
+            return False
+        run.offer(point)
+        return not exceeds(run.oracle.piece_values(point)[0], claimed)
 
     def _settings(self, run: Run[Any]) -> Any:
         own: dict[str, Any] = {
             "num_workers": self._job.threads.count,
             "random_seed": run.settings.seed % _SEEDS,
         }
-        if len(self._whole.objective.linear.data) <= 1 and any(
-            len(each) >= FEWEST_ITEMS for each in resources(self._whole)
-        ):
-            own["linearization_level"] = 0  # an LP bounds a sum, but no makespan
+        if tasks := sum(map(len, cliques(self._whole))):
+            # An LP pays only where each task has a cost, for the cuts on sums of completion times.
+            with_lp = self._whole.objective.linear.nnz >= tasks
+            own["linearization_level"] = 2 if with_lp else 0
+            if self._job.threads.count > 1:
+                own["extra_subsolvers"] = ["max_lp" if with_lp else "no_lp"]
         return cpsat.parameters(own | (self._job.config.subsolver_options or {}))

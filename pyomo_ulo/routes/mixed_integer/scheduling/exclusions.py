@@ -36,6 +36,8 @@ class Precedence(NamedTuple):
     later: int
     gap: float
     literal: int
+    #: The condition that says so, or ``~row`` for a row of ``Program.shared``.
+    source: int
 
 
 @dataclass(eq=False, slots=True)
@@ -45,6 +47,31 @@ class Exclusion:
     axes: list[tuple[Precedence, Precedence]]
     #: The choice that says just this and nothing more, or -1.
     choice: int
+
+    @property
+    def precedences(self) -> list[Precedence]:
+        return [each for axis in self.axes for each in axis]
+
+
+class OrderBinaries:
+    """The binary columns that tell the orders of some pairs, where the model has any."""
+
+    def __init__(self, program: Program, pairs: list[Exclusion]) -> None:
+        table = np.array([each for pair in pairs for each in pair.precedences]).reshape(-1, 5)
+        pair = np.repeat(np.arange(len(pairs)), [2 * len(each.axes) for each in pairs])
+        column, value = binaries_behind(table[:, 3].astype(int), program.indicator)
+        used = np.bincount(pair, column < 0, len(pairs))[pair] == 0
+        self._pair, self._column, self._value = pair[used], column[used], value[used]
+        self._earlier, self._later, _, _, self.sources = table[used].T.astype(int)
+        self._gap = table[used, 2]
+
+    def fill(self, point: Floats) -> None:
+        """Set them to the order that each pair has in a point."""
+        misses = point[self._earlier] + self._gap - point[self._later]
+        order = np.lexsort((misses, self._pair))
+        holds = order[np.unique(self._pair[order], return_index=True)[1]]
+        point[self._column] = 1 - self._value
+        point[self._column[holds]] = self._value[holds]
 
 
 @dataclass(eq=False)
@@ -137,7 +164,7 @@ def _precedences(program: Program) -> dict[int, list[Precedence]]:
     is_binary = binaries_of(program)
     found = arcs(program.conditions, is_binary)
     plain = found.binaries == 0
-    fields = found.earlier, found.later, found.gap, program.option[found.row]
+    fields = found.earlier, found.later, found.gap, program.option[found.row], found.row
     for each in map(Precedence, *(field[plain].tolist() for field in fields)):
         implied[each.literal].append(each)
         # The indicator of a top-level option may stand for it in a row of logic.
@@ -145,7 +172,7 @@ def _precedences(program: Program) -> dict[int, list[Precedence]]:
             implied[binary_literal(program, column, True)].append(each)
     found = arcs(program.shared, is_binary)
     literal = binary_literal(program, found.binary, found.value)
-    fields = found.earlier, found.later, found.strictest, literal
+    fields = found.earlier, found.later, found.strictest, literal, ~found.row
     for each in map(Precedence, *(field[found.binaries == 1].tolist() for field in fields)):
         implied[each.literal].append(each)
     return implied

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -17,12 +18,13 @@ from pyomo_ulo.routes.mixed_integer.scheduling.differences import Inexact
 from pyomo_ulo.routes.mixed_integer.scheduling.exact_search import ExactSearch
 from pyomo_ulo.routes.mixed_integer.scheduling.exclusions import arcs, binaries_of
 from pyomo_ulo.routes.mixed_integer.scheduling.lattice import lattice
-from pyomo_ulo.routes.mixed_integer.scheduling.resources import FEWEST_ITEMS, resources
+from pyomo_ulo.routes.mixed_integer.scheduling.resources import cliques, resources
 from pyomo_ulo.subsolvers import cpsat
 from pyomo_ulo.subsolvers.subsolver import LINEAR, SubsolverRefusal
 
-#: With fewer pairs to order, HiGHS is done before OR-Tools has loaded.
-FEWEST_PAIRS = 15
+#: With fewer pairs to order, and no machine or packing of so many items, HiGHS is done before
+#: OR-Tools has loaded.
+_MANY_PAIRS, _MANY_ITEMS = 40, 7
 #: How many variables a message names.
 _NAMED = 4
 _INSTALL = "Install pyomo_ulo[cpsat]"
@@ -50,7 +52,7 @@ def decide(job: Job, program_of: Callable[[Job], Program]) -> Handover:
     # The user's options would be meant for another subsolver.
     if not job.selection.automatic or job.selection.options or not _may_order(job.problem):
         return Handover()
-    if _pair_count(program := program_of(job)) < FEWEST_PAIRS:
+    if not _is_hard_to_order(program := program_of(job)):
         return Handover()
     notes = _structure(program)
     try:
@@ -89,27 +91,28 @@ def _by_name(job: Job, program: Program) -> Handover:
 def _may_order(problem: Problem) -> bool:
     """A look that costs other models next to nothing: a pair takes a choice, or two rows of two
     columns and a binary."""
-    matrix = problem.rows.functions.matrix
+    matrix, fewest = problem.rows.functions.matrix, math.comb(_MANY_ITEMS, 2)
     if problem.kind not in LINEAR:
         return False
-    if len(problem.choices) >= FEWEST_PAIRS:
+    if len(problem.choices) >= fewest:
         return True
     if not problem.is_integer or is_dense(matrix):
         return False
-    return bool(np.sum(np.diff(matrix.indptr) == 3) >= 2 * FEWEST_PAIRS)
+    return bool(np.sum(np.diff(matrix.indptr) == 3) >= 2 * fewest)
 
 
-def _pair_count(program: Program) -> int:
+def _is_hard_to_order(program: Program) -> bool:
     """Count the pairs in machines and packings, or those that some options order both ways, as
     boxes in space or tasks that may share a machine are."""
     found = arcs(program.conditions, binaries_of(program))
     ordered = set(zip(found.earlier.tolist(), found.later.tolist(), strict=True))
     both_ways = sum((later, earlier) in ordered for earlier, later in ordered) // 2
-    return max(both_ways, sum(len(each) * (len(each) - 1) // 2 for each in resources(program)))
+    pairs = max(both_ways, sum(len(each.pairs) for each in resources(program)))
+    return pairs >= _MANY_PAIRS or any(len(each) >= _MANY_ITEMS for each in resources(program))
 
 
 def _structure(program: Program) -> list[tuple[str, str]]:
-    found = [each for each in resources(program) if len(each) >= FEWEST_ITEMS]
+    found = cliques(program)
     counts, notes = Counter(len(each.axes) for each in found), []
     for axes, heading, items in ((1, "machines", "tasks"), (2, "packings", "rectangles")):
         if counts[axes]:

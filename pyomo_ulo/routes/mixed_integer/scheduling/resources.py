@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import combinations
+from dataclasses import dataclass, replace
+from itertools import combinations, compress
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pyomo_ulo.arrays import Floats, Indices, Mask
+from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.routes.mixed_integer.program import Program
 from pyomo_ulo.routes.mixed_integer.scheduling.differences import components
 from pyomo_ulo.routes.mixed_integer.scheduling.exclusions import (
     Exclusion,
-    Precedence,
     Task,
     exclusions,
     least_lengths,
@@ -23,13 +22,13 @@ from pyomo_ulo.routes.mixed_integer.scheduling.exclusions import (
 )
 
 #: Fewer items are kept apart as well by their own choice.
-FEWEST_ITEMS = 3
+_FEWEST_ITEMS = 3
 #: A gap is met if it is missed by no more than this share of the largest, which is rounding.
 _ROUNDING = 1e-15
 #: What must be kept apart: a task, or the two tasks that are the sides of a rectangle.
 _Item = tuple[Task, ...]
-#: For each axis, the precedence of the first item before the second, and the reverse.
-_Edge = tuple[list[tuple[Precedence, Precedence]], int]
+#: On each axis of an edge, the first item's precedence comes first.
+_Graph = dict[tuple[_Item, _Item], Exclusion]
 _FOUND: WeakKeyDictionary[Program, list[Resource]] = WeakKeyDictionary()
 
 
@@ -48,28 +47,23 @@ class Axis:
     gap: Floats
     literal: Indices
 
-    @property
-    def is_tight(self) -> Mask:
-        tight = self.gap <= self.right[:, None] + self.left
-        return tight & tight.T
-
 
 @dataclass(eq=False)
 class Resource:
     """A machine if it has one axis, and a packing if two. No two of its items overlap."""
 
     axes: list[Axis]
-    #: For each pair of items, the choice that keeps them apart and does nothing else, or -1.
-    choice: Indices
+    #: In the order of ``combinations(items, 2)``.
+    pairs: list[Exclusion]
 
     def __len__(self) -> int:
-        return len(self.choice)
+        return len(self.axes[0].size)
 
     @property
-    def implied_choices(self) -> Indices:
-        """The choices that can be made in any arrangement without overlap."""
-        tight = np.logical_and.reduce([axis.is_tight for axis in self.axes])
-        return self.choice[tight & (self.choice >= 0)]
+    def implied(self) -> list[Exclusion]:
+        """The pairs that ask for no more than that their items do not overlap."""
+        tight = np.all([axis.gap <= axis.right[:, None] + axis.left for axis in self.axes], 0)
+        return list(compress(self.pairs, (tight & tight.T)[np.triu_indices(len(self), 1)]))
 
 
 def resources(program: Program) -> list[Resource]:
@@ -77,7 +71,7 @@ def resources(program: Program) -> list[Resource]:
     if program not in _FOUND:
         lengths = least_lengths(program)
         found = exclusions(program, lengths)
-        edges = [(each.axes, each.choice) for each in found if len(each.axes) == 1]
+        edges = [each for each in found if len(each.axes) == 1]
         edges += _as_rectangles([each for each in found if len(each.axes) == 2], program.width)
         fitted = (
             _resource(items, layer, lengths) for layer in _layers(edges) for items in _cover(layer)
@@ -86,11 +80,16 @@ def resources(program: Program) -> list[Resource]:
     return _FOUND[program]
 
 
+def cliques(program: Program) -> list[Resource]:
+    """Return the resources that say more than their pairs do."""
+    return [resource for resource in resources(program) if len(resource) >= _FEWEST_ITEMS]
+
+
 def machines(program: Program) -> list[Axis]:
     return [resource.axes[0] for resource in resources(program) if len(resource.axes) == 1]
 
 
-def _as_rectangles(found: list[Exclusion], width: int) -> list[_Edge]:
+def _as_rectangles(found: list[Exclusion], width: int) -> list[Exclusion]:
     """Order the axes alike, and tell which side along goes with which side across.
 
     An exclusion does not say, and any way is valid. The sides of one rectangle meet most often.
@@ -106,26 +105,27 @@ def _as_rectangles(found: list[Exclusion], width: int) -> list[_Edge]:
             met[frozenset((a, one))] + met[frozenset((b, other))] for one, other in ((c, d), (d, c))
         )
         axes = [along, across if straight >= crossed else (across[1], across[0])]
-        edges.append((axes if direction[a[0]] <= direction[c[0]] else axes[::-1], each.choice))
+        edges.append(replace(each, axes=axes if direction[a[0]] <= direction[c[0]] else axes[::-1]))
     return edges
 
 
-def _layers(edges: list[_Edge]) -> list[dict[tuple[_Item, _Item], _Edge]]:
+def _layers(edges: list[Exclusion]) -> list[_Graph]:
     """Return graphs without repeated edges, as two items may be kept apart in several ways."""
-    layers: list[dict[tuple[_Item, _Item], _Edge]] = []
+    layers: list[_Graph] = []
     repeats: Counter[tuple[_Item, _Item]] = Counter()
-    for axes, choice in edges:
-        first, second = zip(*(tasks_of(*axis) for axis in axes), strict=True)
+    for edge in edges:
+        first, second = zip(*(tasks_of(*axis) for axis in edge.axes), strict=True)
         if second < first:
-            first, second, axes = second, first, [(back, forth) for forth, back in axes]
+            first, second = second, first
+            edge = replace(edge, axes=[(back, forth) for forth, back in edge.axes])
         if repeats[first, second] == len(layers):
             layers.append({})
-        layers[repeats[first, second]][first, second] = axes, choice
+        layers[repeats[first, second]][first, second] = edge
         repeats[first, second] += 1
     return layers
 
 
-def _cover(edges: dict[tuple[_Item, _Item], _Edge]) -> Iterator[list[_Item]]:
+def _cover(edges: _Graph) -> Iterator[list[_Item]]:
     """Grow each edge that is in no clique yet into one. Sets of items are the bits of a number."""
     items = sorted({item for pair in edges for item in pair})
     number = {item: k for k, item in enumerate(items)}
@@ -146,17 +146,15 @@ def _cover(edges: dict[tuple[_Item, _Item], _Edge]) -> Iterator[list[_Item]]:
             yield [items[member] for member in sorted(members)]
 
 
-def _resource(
-    items: list[_Item], edges: dict[tuple[_Item, _Item], _Edge], lengths: dict[Task, float]
-) -> Resource | None:
+def _resource(items: list[_Item], edges: _Graph, lengths: dict[Task, float]) -> Resource | None:
     count, axes = len(items), []
     pairs = [edges[pair] for pair in combinations(items, 2)]
     above = np.triu_indices(count, 1)
     for k, tasks in enumerate(zip(*items, strict=True)):
         gap, literal = np.full((count, count), np.inf), np.full((count, count), -1)
         for way, places in enumerate((above, above[::-1])):
-            gap[places] = [pair[k][way].gap for pair, _ in pairs]
-            literal[places] = [pair[k][way].literal for pair, _ in pairs]
+            gap[places] = [pair.axes[k][way].gap for pair in pairs]
+            literal[places] = [pair.axes[k][way].literal for pair in pairs]
         length = np.array([0 if task[0] == task[1] else lengths[task] for task in tasks])
         fits = [(left, right, length + left + right) for left, right in _fits(gap)]
         # Where a rectangle without area may lie is a matter of convention.
@@ -167,9 +165,7 @@ def _resource(
             return None
         start, end = np.array(tasks).T
         axes.append(Axis(start, end, *max(fits, key=lambda fit: fit[2].sum()), gap, literal))
-    choice = np.full((count, count), -1)
-    choice[above] = [each for _, each in pairs]
-    return Resource(axes, choice)
+    return Resource(axes, pairs)
 
 
 def _fits(gap: Floats) -> Iterator[tuple[Floats, Floats]]:

@@ -20,20 +20,20 @@ import numpy as np
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.routes.mixed_integer.program import Program
-from pyomo_ulo.routes.mixed_integer.scheduling.exclusions import binaries_behind
+from pyomo_ulo.routes.mixed_integer.scheduling.exclusions import OrderBinaries
 from pyomo_ulo.routes.mixed_integer.scheduling.precedence_graph import PrecedenceGraph
-from pyomo_ulo.routes.mixed_integer.scheduling.resources import Axis, machines
+from pyomo_ulo.routes.mixed_integer.scheduling.resources import Axis, machines, resources
 
 #: The columns that all schedules together may visit: a few seconds.
 _MOST_VISITS = 3_000_000
-#: The search ends after the square of the number of pairs, times this, schedules without a better.
+#: The search ends after the square of the number of pairs, times this, moves without a record.
 _PATIENCE = 0.1
 #: After so many moves without a better schedule, it goes back to the best.
 _RESTART = 1500
 #: A move may not be undone for a number of moves between these.
 _TENURE = 4, 12
-#: Where no estimate ranks the moves, so many of them are tried.
-_TRIED = 4
+#: Where no estimate ranks the moves, at most so many are tried.
+_MOST_TRIALS = 30
 #: A missed deadline weighs so many times all costs together.
 _PENALTY = 100
 
@@ -56,21 +56,23 @@ class _Move(NamedTuple):
     machine: int
     first: int
     tasks: list[int]
-    #: The pairs of tasks that it puts in this order, and that were in the other.
-    turned: list[tuple[int, int]]
+    #: The place among them, 0 or -1, of the one task that has passed all the others.
+    moved: int = 0
+
+    @property
+    def turned(self) -> list[tuple[int, int]]:
+        """The pairs of tasks that it puts in this order, and that were in the other."""
+        if self.moved == 0:
+            return [(self.tasks[0], other) for other in self.tasks[1:]]
+        return [(other, self.tasks[-1]) for other in self.tasks[:-1]]
 
 
 def first_schedule(program: Program, lower: Floats, seed: int, budget: Budget) -> Floats | None:
     """Return a point whose choices are likely to be good, or None."""
     if not (axes := machines(program)):
         return None
-    if (point := TabuSearch(program, axes, lower, seed).best(budget)) is None:
-        return None
-    for axis in axes:
-        first, second = np.nonzero(axis.literal >= 0)
-        holds = point[axis.start[first]] < point[axis.start[second]]
-        column, value = binaries_behind(axis.literal[first, second], program.indicator)
-        point[column[column >= 0]] = (holds == value)[column >= 0]
+    if (point := TabuSearch(program, axes, lower, seed).best(budget)) is not None:
+        OrderBinaries(program, [p for each in resources(program) for p in each.pairs]).fill(point)
     return point
 
 
@@ -112,23 +114,23 @@ class TabuSearch:
         self._deadlines = list(zip(near.tolist(), program.upper[near].tolist(), strict=True))
 
     def best(self, budget: Budget) -> Floats | None:
-        if (least := self._evaluate()) == math.inf:
+        if (value := self._evaluate()) == math.inf:
             return None
         pairs = sum(math.comb(len(machine.order), 2) for machine in self._machines)
-        head, orders, found, step = self._head, self._orders(), 0, 0
+        least, head, orders, idle, step = value, self._head, self._orders(), 0, 0
         while (
             least > self._floor
-            and self._schedules < min(found + _PATIENCE * pairs**2, _MOST_VISITS / len(head))
+            and idle < _PATIENCE * pairs**2
+            and self._schedules * len(head) < _MOST_VISITS
             and not budget.exhausted()
         ):
-            step += 1
-            if (value := self._step(step, least)) < least:
-                least, head, orders, found = value, self._head, self._orders(), self._schedules
-                step += -step % _RESTART
-            elif step % _RESTART == 0:
+            step, idle = step + 1, idle + 1
+            if (value := self._step(step, value, least)) < least:
+                least, head, orders, idle = value, self._head, self._orders(), 0
+            elif idle % _RESTART == 0:
                 for k, order in enumerate(orders):
-                    self._apply(_Move(k, 0, order, []))
-                self._evaluate()
+                    self._apply(_Move(k, 0, order))
+                value = self._evaluate()
         return np.array(head)
 
     def _least_value(self, axes: list[Axis], tails: Floats) -> float:
@@ -174,43 +176,41 @@ class TabuSearch:
         value = sum(cost * head[column] for column, cost in self._costs)
         return value + self._penalty * sum(delay for _, delay in self._late)
 
-    def _step(self, step: int, least: float) -> float:
+    def _step(self, step: int, present: float, least: float) -> float:
         """Make the best move that is not tabu, or beats all schedules; return the new value."""
-        head = self._head
-        sinks = [k for k, _ in self._late] or [
-            k for k, _ in self._costs if head[k] > self._lower[k]
-        ]
+        head, lower = self._head, self._lower
+        sinks = [k for k, _ in self._late] or [k for k, _ in self._costs if head[k] > lower[k]]
         moves = self._moves(self._random.choice(sinks)) if sinks else []
         self._random.shuffle(moves)
         if len(self._costs) == 1 and not self._late:
             tail, cost = self._graph.tails(sinks, self._order), self._costs[0][1]
             values = [cost * self._estimate(move, tail) for move in moves]
         else:
-            values = [self._trial(move) for move in moves[:_TRIED]]
-        ranked = []
-        for move, value in zip(moves, values, strict=False):
-            barred = any(self._tabu.get((move.machine, *pair), 0) > step for pair in move.turned)
-            ranked.append((math.inf if barred and value >= least else value, len(ranked), move))
-        for _, _, move in sorted(ranked):
-            undo, until = self._apply(move), step + self._random.randint(*_TENURE)
-            if (value := self._evaluate()) < math.inf:
-                self._tabu.update(((move.machine, b, a), until) for a, b in move.turned)
-                return value
-            self._apply(undo)
+            values = []
+            for move in moves[:_MOST_TRIALS]:  # each takes a whole schedule, so any gain will do
+                values.append(self._trial(move))
+                if values[-1] < present and not self._is_tabu(move, step):
+                    break
+        for k in sorted(range(len(values)), key=values.__getitem__):
+            if values[k] < least or not self._is_tabu(moves[k], step):
+                undo, until = self._apply(move := moves[k]), step + self._random.randint(*_TENURE)
+                if (value := self._evaluate()) < math.inf:
+                    self._tabu.update(((move.machine, b, a), until) for a, b in move.turned)
+                    return value
+                self._apply(undo)
         return self._evaluate()
+
+    def _is_tabu(self, move: _Move, step: int) -> bool:
+        return any(self._tabu.get((move.machine, *pair), 0) > step for pair in move.turned)
 
     def _moves(self, sink: int) -> list[_Move]:
         moves = []
         for k, first, last in self._blocks(sink):
             order = self._machines[k].order
-            spans = {(first, p) for p in range(first + 1, last + 1)}
-            for a, b in sorted(spans | {(p, last) for p in range(first, last)}):
-                tasks = order[a : b + 1]
-                *others, task = tasks
-                moves.append(_Move(k, a, [task, *others], [(task, other) for other in others]))
-                task, *others = tasks
-                if len(others) > 1:
-                    moves.append(_Move(k, a, [*others, task], [(other, task) for other in others]))
+            for p in range(first + 1, last + 1):
+                moves.append(_Move(k, first, [order[p], *order[first:p]], 0))
+            for p in range(first + (last - first == 1), last):
+                moves.append(_Move(k, p, [*order[p + 1 : last + 1], order[p]], -1))
         return moves
 
     def _blocks(self, v: int) -> list[tuple[int, int, int]]:
