@@ -32,6 +32,12 @@ _LISTABLE = 10**7
 def choose_route(job: Job) -> str:
     config = job.config
     only_pieces = _needs_pieces(job)
+    if (refusal := job.selection.refusal) is not None:
+        if only_pieces is not None or config.method not in ("auto", "boxes"):
+            raise StructureError(refusal)
+        if (obstacle := boxes.obstacle(job)) is not None:
+            raise StructureError(f"{refusal} {obstacle}")
+        return "boxes"
     if only_pieces is not None and config.method not in ("auto", "pieces"):
         raise StructureError(f"method='{config.method}' {only_pieces}")
     if _is_for_cpsat(job):
@@ -62,8 +68,7 @@ def describe_route(job: Job, method: str) -> list[tuple[str, str]]:
 
 def _may_hand_over(job: Job) -> bool:
     config = job.config
-    listed = _needs_pieces(job) or config.start_piece is not None or config.client is not None
-    return config.method in ("auto", "mixed_integer") and not listed
+    return config.method in ("auto", "mixed_integer") and not lists_pieces(config)
 
 
 def _is_for_cpsat(job: Job) -> bool:

@@ -86,7 +86,7 @@ def job_shop(routes: Indices, lengths: Indices, dues: list[tuple[int, int]] | No
                 model.new_fixed_size_interval_var(start[task], length[task], "") for task in tasks
             )
         done = [start[job[-1]] + length[job[-1]] for job in jobs]
-        late = [model.new_int_var(0, horizon, "") for _ in dues or [None]]
+        late = [model.new_int_var(0, horizon, "") for _ in range(len(dues or ()) or 1)]
         for column, end, (due, _) in zip(late, done, dues or (), strict=False):
             model.add_max_equality(column, [0, end - due])
         if dues is None:

@@ -29,8 +29,8 @@ def write_clique_rows(draft: Draft, program: Program, lower: Floats, upper: Floa
         tasks, (first, second, terms) = np.arange(len(machine.size)), _orders(draft, machine)
         if np.isfinite(earliest := np.min(lower[machine.start] - machine.left)):
             before = second, terms[0], machine.size[first] * terms[1]
-            known = np.bincount(second, machine.size[first] * terms[2], len(tasks))
-            draft.add_rows(-earliest - machine.left - known, (tasks, machine.start, -1), before)
+            done = np.bincount(second, machine.size[first] * terms[2], len(tasks))
+            draft.add_rows(-earliest - machine.left - done, (tasks, machine.start, -1), before)
         after = first, terms[0], machine.size[second] * terms[1]
         known = machine.right + np.bincount(first, machine.size[second] * terms[2], len(tasks))
         own = tasks, machine.end, 1

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -122,17 +122,17 @@ def _structure(program: Program) -> list[tuple[str, str]]:
 
 
 def _blame(job: Job, error: Inexact) -> str:
-    """A program's rows have no names, so the fault is looked for again in the model as written."""
-    compiled = job.compiled
-    problem = compiled.problem
+    """A program's rows have no names, so the fault is looked for again in its problem."""
+    compiled, problem = job.compiled, job.problem
     try:
         lattice(problem.rows, problem.lower, problem.upper, problem.integer)
-    except Inexact as written:
-        if written.row is not None:
-            return f"'{compiled.sources[written.row].name}' {written.reason}"
-        error, job = written, replace(job, normal=None)
-    if error.columns is not None:
-        columns = error.columns
+    except Inexact as found:
+        error = found
+        if (row := found.row) is not None:
+            row = row if job.normal is None else int(job.normal.origins[row])
+        if row is not None and row >= 0:
+            return f"'{compiled.sources[row].name}' {error.reason}"
+    if (columns := error.columns) is not None:
         own = columns[np.isin(job.written_columns(columns), compiled.user_columns)]
         return f"{job.names(own, _NAMED) or 'a minimum or maximum'} {error.reason}"
     return f"objective '{compiled.structure.objective.name}' {error.reason}"

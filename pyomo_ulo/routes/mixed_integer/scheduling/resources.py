@@ -96,7 +96,7 @@ def _as_rectangles(found: list[Exclusion], width: int) -> list[Exclusion]:
     """
     sides = [[tasks_of(*axis) for axis in each.axes] for each in found]
     links = np.array([(a[0], b[0]) for each in sides for a, b in each], int).reshape(-1, 2)
-    direction = components(*links.T, width).tolist()
+    direction = components(links[:, 0], links[:, 1], width).tolist()
     met = Counter(frozenset((a, b)) for along, across in sides for a in along for b in across)
     edges = []
     for each, ((a, b), (c, d)) in zip(found, sides, strict=True):

@@ -215,7 +215,7 @@ class TabuSearch:
 
     def _blocks(self, v: int) -> list[tuple[int, int, int]]:
         """Return the runs of one machine on a longest path to a column: it, and their two ends."""
-        head, steps = self._head, []
+        head, steps = self._head, list[tuple[int, int]]()
         while tight := [u for u, gap in self._graph.before[v] if head[u] + gap == head[v]]:
             u = tight[0] if len(tight) == 1 else self._random.choice(tight)
             for k, task in self._tasks.get(v, ()):
