@@ -11,6 +11,7 @@ from pyomo.common.gc_manager import PauseGC
 
 from pyomo_ulo.arrays import NO_ROWS, Floats
 from pyomo_ulo.budget import Budget
+from pyomo_ulo.problem.presolve.flattening import choices_between_rows
 from pyomo_ulo.problem.presolve.normal_form import NormalForm, normal_form
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.problem.rows import Rows
@@ -31,7 +32,7 @@ _FEW_VARIABLES = 30
 def presolve(compiled: Compiled, config: Any, budget: Budget) -> NormalForm | None:
     """Return the normal form, unless the pieces are wanted as written or nothing would change."""
     written = compiled.problem
-    if lists_pieces(config) or _term_count(written) > _MOST_TERMS:
+    if lists_pieces(config):
         return None
     count, equations = written.piece_count, len({abs(side) for side in written.sides.values()})
     listed = config.method == "auto" and suits_pieces(written, config)
@@ -43,8 +44,8 @@ def presolve(compiled: Compiled, config: Any, budget: Budget) -> NormalForm | No
         wanted = _has_convex_summand(written)
     else:
         wanted = bool(written.levels or equations or compiled.kink_choices.any())
-        wanted = wanted or len(written.parts.matrix[1:].nonzero()[0]) > 0
-    if not wanted:
+        wanted = wanted or not choices_between_rows(written).all()
+    if not wanted or _term_count(written) > _MOST_TERMS:
         return None
     # The boxes bound an abs better as it is, and go by the columns that are left.
     free = np.count_nonzero(written.lower != written.upper) - equations

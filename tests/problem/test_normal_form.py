@@ -114,3 +114,17 @@ def test_a_quantile_fit_in_one_row_a_point():
     split = linprog(cost, A_eq=np.hstack([data, np.eye(n), -np.eye(n)]), b_eq=target, bounds=bounds)
     assert status(solve(m)) == "optimal"
     assert pyo.value(m.objective) == close_to(n + split.fun)
+
+
+def test_a_named_minimum_of_distances_keeps_its_roots():
+    m = on_a_line(lambda x, y: 0.5 * x)
+    m.far = pyo.Var()
+    distances = [pyo.sqrt((m.x - p) ** 2 + (m.y - 6) ** 2) for p in (-3, 4)]
+    m.nearest = pyo.Constraint(expr=m.far == minimum(distances))
+    m.cap = pyo.Constraint(expr=m.y <= 3)
+    m.objective.expr += m.far
+    m.twice = pyo.Constraint(expr=m.far + m.x <= 50)
+    for _ in range(2):
+        assert status(solve(m, method="mixed_integer")) == "optimal"
+        assert pyo.value(m.objective) == close_to(3 - 1.5)
+        m.twice.deactivate()

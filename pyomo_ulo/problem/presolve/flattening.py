@@ -90,8 +90,9 @@ class Flattener:
         used[functions.owner[abs(functions.factor) @ marked > 0]] = True
         for row, tape in functions.tapes.items():
             used[row] |= not columns.isdisjoint(tape.columns.values())
-        rows, chosen = self._problem.rows, np.flatnonzero(used & self.rows_left)
-        self.rows_left[chosen] = False
+        rows, used = self._problem.rows, used & self.rows_left
+        self.rows_left[used] = False
+        chosen = np.flatnonzero(used & (np.isfinite(rows.lower) | np.isfinite(rows.upper)))
         lower, upper, part = (a[chosen].tolist() for a in (rows.lower, rows.upper, self._part))
         forms = self._forms(functions.take(chosen), np.zeros(len(chosen)))
         lazy = (chosen < self._problem.lazy_count).tolist()

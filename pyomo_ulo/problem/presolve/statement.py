@@ -86,11 +86,16 @@ class ProblemWriter:
     def _add_objective(self, objective: Form) -> None:
         pending = [(0, dict(objective))]
         for part, form in pending:
-            for key in [key for key in form if key in self._once and self._atoms[key].least]:
+            for key in [key for key in form if key in self._once and self._is_summand(key)]:
                 weight, members = form.pop(key), self._atoms.pop(key).members
                 options = self._new_choice(part, len(members))
                 pending += zip(options, (scaled(each, weight) for each in members), strict=True)
             self._parts[part].form = form
+
+    def _is_summand(self, column: int) -> bool:
+        """Return whether an atom can be a choice of the objective, whose parts have no norms."""
+        atom, curve = self._atoms[column], self._graph.curve
+        return atom.least and not any(k < ONE and curve(k).is_norm for m in atom.members for k in m)
 
     def _add_relation(self, relation: Relation) -> None:
         pending = [relation]
