@@ -47,7 +47,7 @@ class Subject:
         else:
             case = restated.draw(self.kind, seed)
             self.model, self.unit = case.writer.model, max(1.0, case.writer.cost)
-            self.optimum = case.optimum * case.writer.cost
+            self.optimum = float(case.optimum * case.writer.cost)
         self.sense, self.solver = int(self.model.objective.sense), pyo.SolverFactory("ulo")
 
     def solve(self, **options):

@@ -20,7 +20,7 @@ from pyomo_ulo.oracle.attempt import Attempt, Engine, witnesses
 from pyomo_ulo.oracle.convex import ConvexSolver
 from pyomo_ulo.oracle.curves import falls_along_curve
 from pyomo_ulo.oracle.extremities import at_extremity, range_bound
-from pyomo_ulo.oracle.points import VIOLATION, examined, exceeds
+from pyomo_ulo.oracle.points import VIOLATION, examined, exceeds, leans_on_tolerance
 from pyomo_ulo.oracle.rays import find_ray
 from pyomo_ulo.oracle.shrinking import shrunk
 from pyomo_ulo.problem.answer import Answer, Status
@@ -43,6 +43,8 @@ _TOO_COARSE = "its tolerances are too coarse for the size of the solution"
 
 
 class NonconvexSolver:
+    """Gives a subsolver that branches a second attempt where its first is suspect."""
+
     def __init__(
         self, problem: Problem, core: Core, engine: Engine, budget: Budget, *, proves: bool
     ) -> None:
@@ -54,19 +56,23 @@ class NonconvexSolver:
         self.first = Attempt(engine, Scaling.of(core), budget)
         #: The point of the last solve, as the subsolver gave it.
         self._hint: Floats | None = None
+        #: Whether the current subproblem is known to have no ray or curve that we can find.
+        self._lacks_descent = False
 
     def close(self) -> None:
         self.first.close()
 
     def solve(self, request: Request, attained: float = math.inf) -> Answer:
         """``attained`` is a value that the piece is known to take."""
-        core, self._hint = self._core, None
-        # On a nonlinear subproblem that is unbounded, a global solver can work for ever.
-        tentative = core.is_general and self._proves and not core.is_boxed
-        tentative = tentative and range_bound(core, request.piece) == -math.inf
-        first = self._judge(self.first, replace(request, tentative=tentative), attained)
-        if tentative and first.status is Status.FAILED and first.message == _NO_PROOF:
-            first = self._judge(self.first, request, attained, sought=True)
+        core, self._hint, self._lacks_descent = self._core, None, False
+        if core.kind == "MILP" and (progress := request.progress) is not None:
+            # Once a run has a point, the exact one beside it could not take its place.
+            def report(bound: float, point: Floats | None) -> bool:
+                is_exact = point is not None and not leans_on_tolerance(core, request, point)
+                return progress(bound, point if is_exact else None)
+
+            request = replace(request, progress=report)
+        first = self._first_attempt(request, attained)
         is_open = first.status is Status.SOLVED and not rounding.is_settled(first, request)
         if first.status is not Status.FAILED and not is_open:
             return first
@@ -81,10 +87,10 @@ class NonconvexSolver:
         self.first.close()
         if first.point is not None:
             attained = min(attained, request.piece(first.point))
-        # Presolve is a suspect, unless the first attempt was merely too coarse.
+        # Presolve is a suspect, unless only the tolerances were at fault.
         careful = first.message not in (_TOO_COARSE, _NARROW) and not scaling.is_plain
         with closing(Attempt(self._engine, scaling, self._budget, careful=careful)) as attempt:
-            second = self._judge(attempt, request, attained, sought=tentative, last=True)
+            second = self._judge(attempt, request, attained)
         second.work += first.work
         if is_open and second.status is Status.FAILED:
             return first
@@ -92,46 +98,35 @@ class NonconvexSolver:
             return replace(first, status=second.status, message=second.message, work=second.work)
         return second
 
-    def _judge(
-        self,
-        attempt: Attempt,
-        request: Request,
-        attained: float,
-        *,
-        sought: bool = False,
-        last: bool = False,
-    ) -> Answer:
-        """``sought`` says that no proof of unboundedness could be found before."""
+    def _first_attempt(self, request: Request, attained: float) -> Answer:
+        """On a nonlinear subproblem that is unbounded, a global solver can work for ever. So where
+        that may be, it gets little time before a proof of it is sought."""
+        core = self._core
+        if core.is_general and self._proves and range_bound(core, request.piece) == -math.inf:
+            answer = self._judge(self.first, replace(request, tentative=True), attained)
+            if answer.message != _NO_PROOF:
+                return answer
+        return self._judge(self.first, request, attained)
+
+    def _judge(self, attempt: Attempt, request: Request, attained: float) -> Answer:
         claim = attempt.solve(request)
         if claim.status is Status.INFEASIBLE:
-            if self._core.relaxed_kind in ("LP", "QP") or last:
-                probe = self._probe(attempt, request)
-            else:
-                # A solver resolves curved rows too finely for a point that it found itself.
-                attempt.close()
-                wide = Attempt(self._engine, Scaling.of(self._core.widened()), self._budget)
-                with closing(wide):
-                    probe = self._probe(wide, _widened(request))
-                if probe.status is Status.SOLVED:
-                    return Answer(Status.FAILED, message=_NARROW)
-            if probe.status is Status.SOLVED or (self._proves and attained < math.inf):
-                return Answer(Status.FAILED, message="it called a feasible subproblem infeasible")
-            return replace(probe, work=claim.work)
+            return replace(self._judge_infeasible(attempt, request, attained), work=claim.work)
         if claim.status is Status.UNBOUNDED:
-            return replace(self._judge_unbounded(attempt, request, claim, sought), work=claim.work)
+            return replace(self._judge_unbounded(attempt, request), work=claim.work)
         answer = self._checked(request, claim)
         if claim.point is not None and np.isfinite(claim.point).all():
             self._hint = np.clip(claim.point, *self._core.bounds[:2])
         if answer.status is Status.FAILED or not self._proves:
             return needing_point(answer)
         if self._core.is_general and self._is_extreme(attempt, request, claim):
-            answer = self._judge_extreme(attempt, request, answer, sought, last)
-        elif answer.status is Status.SOLVED and not last and self._is_faint(attempt, claim):
+            answer = self._judge_extreme(attempt, request, answer)
+        elif answer.status is Status.SOLVED and attempt is self.first and self._is_faint(claim):
             return replace(answer, status=Status.FAILED, bound=-math.inf, message=_TOO_COARSE)
         elif self._core.is_integer and claim.point is not None:
             answer = self._settled(attempt, request, answer, claim.point)
         answer = needing_point(answer)
-        if answer.status is Status.SOLVED and self._core.kind in ("MIQP", "MISOCP"):
+        if answer.status is Status.SOLVED and not self._core.is_general:
             answer = self._with_exact_rest(request, answer)
         value = attained if answer.point is None else min(attained, request.piece(answer.point))
         if exceeds(answer.bound, value):
@@ -140,16 +135,24 @@ class NonconvexSolver:
         return answer
 
     def _with_exact_rest(self, request: Request, answer: Answer) -> Answer:
-        """A solver can take a faint slope of a square for none. With the integers fixed, the
-        answer has evidence, and a far better point belies the bound."""
-        if self._core.bounds[2].all():
+        """Solve again with the integers fixed, which has evidence.
+
+        A solver can take a faint slope of a square for none, and a far better point then belies
+        its bound. And a point that leans on the tolerance is best replaced by an exact one.
+        """
+        core = self._core
+        leans = core.kind == "MILP" and leans_on_tolerance(core, request, answer.point)
+        if core.bounds[2].all() or (core.kind == "MILP" and not leans):
             return answer
-        within = partial(self._within, careful=False)
-        (rest,) = rounding.polished(self._core, request, answer.point, within, hard=False)
-        if rest.point is None or not exceeds(answer.bound, request.piece(rest.point)):
+        (rest,) = rounding.polished(core, request, answer.point, self._within, hard=False)
+        if rest.point is None:
             return answer
-        self._hint = rest.point
-        return replace(rest, bound=answer.bound, work=answer.work + rest.work)
+        rest = replace(rest, bound=answer.bound, work=answer.work + rest.work, duals=None)
+        if exceeds(answer.bound, value := request.piece(rest.point)):
+            self._hint = rest.point
+            return rest
+        exact = leans and not rest.violated.size and rounding.is_settled(rest, request)
+        return replace(rest, bound=min(rest.bound, value)) if exact else answer
 
     def _checked(self, request: Request, claim: Answer) -> Answer:
         """Check the point, and the bound against it. The status stays if only rows are broken."""
@@ -170,6 +173,20 @@ class NonconvexSolver:
         status = Status.STOPPED if claim.status is Status.STOPPED else Status.FAILED
         return replace(answer, status=status, bound=-math.inf, message=complaint)
 
+    def _judge_infeasible(self, attempt: Attempt, request: Request, attained: float) -> Answer:
+        if self._core.relaxed_kind in ("LP", "QP") or attempt is not self.first:
+            probe = self._probe(attempt, request)
+        else:
+            # A solver resolves curved rows too finely for a point that it has found itself.
+            attempt.close()
+            wide = Attempt(self._engine, Scaling.of(self._core.widened()), self._budget)
+            with closing(wide):
+                if (probe := self._probe(wide, _widened(request))).status is Status.SOLVED:
+                    return Answer(Status.FAILED, message=_NARROW)
+        if probe.status is Status.SOLVED or (self._proves and attained < math.inf):
+            return Answer(Status.FAILED, message="it called a feasible subproblem infeasible")
+        return probe
+
     def _probe(self, attempt: Attempt, request: Request) -> Answer:
         """Solve without the objective, where "infeasible or unbounded" has only one meaning."""
         plain = Request(request.piece.without_objective(), request.rows, start=request.start)
@@ -185,23 +202,30 @@ class NonconvexSolver:
         stopped = answer.status is Status.STOPPED
         return Answer(Status.STOPPED if stopped else Status.FAILED, message=answer.message)
 
-    def _judge_unbounded(
-        self, attempt: Attempt, request: Request, claim: Answer, sought: bool
-    ) -> Answer:
-        core = self._core
-        if len(request.rows) < core.lazy_count and not core.is_boxed:
-            return Answer(Status.UNBOUNDED)  # it only asks for more rows
-        ray = None if sought else find_ray(core, request, self._budget)
-        if ray is None and not sought and self._falls_along_curve(request):
-            return Answer(Status.UNBOUNDED)
-        if ray is not None or not request.tentative:
-            if (probe := self._probe(attempt, request)).status is not Status.SOLVED:
+    def _judge_unbounded(self, attempt: Attempt, request: Request) -> Answer:
+        if (proof := self._descent(attempt, request)) is not None:
+            return proof
+        # The verdict may stand for "infeasible", unless the solve only ran out of patience.
+        if not request.tentative:
+            probe = self._probe(attempt, request)
+            if probe.status is not Status.SOLVED:
                 return probe
-            if ray is not None:
-                return Answer(Status.UNBOUNDED, ray=ray)
         if self._budget.exhausted():
             return Answer(Status.STOPPED)
         return Answer(Status.FAILED, message=_NO_PROOF)
+
+    def _descent(self, attempt: Attempt, request: Request) -> Answer | None:
+        """Seek a ray or a curve that proves the subproblem unbounded, if it is feasible."""
+        core = self._core
+        if len(request.rows) < core.lazy_count and not core.is_boxed:
+            return Answer(Status.UNBOUNDED)  # it only asks for more rows
+        if self._lacks_descent:
+            return None
+        if (ray := find_ray(core, request, self._budget)) is not None:
+            probe = self._probe(attempt, request)
+            return Answer(Status.UNBOUNDED, ray=ray) if probe.status is Status.SOLVED else probe
+        self._lacks_descent = not self._falls_along_curve(request)
+        return None if self._lacks_descent else Answer(Status.UNBOUNDED)
 
     def _falls_along_curve(self, request: Request) -> bool:
         core = self._core
@@ -210,7 +234,7 @@ class NonconvexSolver:
         rough = Request(request.piece, request.rows, gap=_ROUGH_GAP, node_limit=ROUGH_NODES)
 
         def minimiser(box: Core) -> Floats | None:
-            point: Floats | None = self._within(box, rough, careful=False)[0].point
+            point: Floats | None = self._within(box, rough)[0].point
             return point
 
         return falls_along_curve(core, request, minimiser)
@@ -220,30 +244,25 @@ class NonconvexSolver:
             return False
         return at_extremity(self._core, request, claim.point, attempt.last.columns)
 
-    def _judge_extreme(
-        self, attempt: Attempt, request: Request, answer: Answer, sought: bool, last: bool
-    ) -> Answer:
+    def _judge_extreme(self, attempt: Attempt, request: Request, answer: Answer) -> Answer:
         """The subsolver has stopped at its infinity or at a pole, and may not have seen all."""
         bound = min(answer.bound, range_bound(self._core, request.piece))
         if answer.status is not Status.SOLVED or not exceeds(answer.bound, bound):
             return replace(answer, bound=bound)
-        if not last:
-            verdict = self._judge_unbounded(
-                attempt, replace(request, tentative=True), answer, sought
-            )
-            if verdict.status is Status.UNBOUNDED:
-                return verdict
+        proof = self._descent(attempt, request)
+        if proof is not None and proof.status is Status.UNBOUNDED:
+            return proof
         return replace(answer, status=Status.FAILED, bound=bound, message=EXTREME)
 
-    def _is_faint(self, attempt: Attempt, claim: Answer) -> bool:
-        assert attempt.last is not None
-        if attempt.last.objective * max(1.0, abs(claim.bound)) < _FAINT_VALUE:
+    def _is_faint(self, claim: Answer) -> bool:
+        scaling = self.first.last
+        assert scaling is not None
+        if scaling.objective * max(1.0, abs(claim.bound)) < _FAINT_VALUE:
             return True
-        scaling = attempt.last
         costs = np.abs(scaling.scaled_piece.cost)[scaling.shared.counted_costs(scaling.piece)]
         if costs.min(initial=math.inf) < _FAINT_COST:
             return True
-        sizes = np.abs(claim.point / attempt.last.columns)[~self._core.bounds[2]]
+        sizes = np.abs(claim.point / scaling.columns)[~self._core.bounds[2]]
         return bool(_FAINT_POINT**3 < sizes.max(initial=0.0) < _FAINT_POINT)
 
     def _settled(self, attempt: Attempt, request: Request, answer: Answer, raw: Floats) -> Answer:
@@ -254,7 +273,7 @@ class NonconvexSolver:
         return rounding.settle(self._core, request, answer, raw, within)
 
     def _within(
-        self, core: Core, request: Request, *, careful: bool
+        self, core: Core, request: Request, *, careful: bool = False
     ) -> tuple[Answer, Floats | None]:
         """Solve within narrower bounds. Return the checked answer, and the point as it came."""
         self.first.close()

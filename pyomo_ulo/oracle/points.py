@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.problem.answer import Answer, Status
+from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.subsolvers.subsolver import Request
 
@@ -17,12 +18,20 @@ VIOLATION = "its point violates a constraint"
 ACTIVE = 1e-6
 #: A bound further than this above the value at a feasible point is wrong, not rounded.
 _CONTRADICTION = 1e-5
+#: A row that is missed by less than this share of its unit is met exactly.
+_EXACT = 1e-9
 #: A value this near 0, as a share of its unit or of 1, may be noise that stands for it.
 _NEAR_ZERO = 1e-9, 1e-7
 
 
 def exceeds(bound: float, value: float) -> bool:
     return bound > (value if math.isinf(value) else value + _CONTRADICTION * max(1.0, abs(value)))
+
+
+def leans_on_tolerance(core: Core, request: Request, point: Floats) -> bool:
+    """Return whether a point misses a row by more than rounding, as 653.999999 does 654."""
+    blocks = (rows for rows in core.blocks(request.piece, request.rows) if len(rows))
+    return any(np.any(rows.excess(point) > _EXACT * rows.gauge.unit) for rows in blocks)
 
 
 def examined(problem: Problem, request: Request, claim: Answer) -> Answer:

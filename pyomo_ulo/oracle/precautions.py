@@ -6,7 +6,7 @@ from __future__ import annotations
 import math
 from contextlib import closing
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -28,6 +28,8 @@ _MARGIN = 1e-4
 
 
 class GuardedSolver(NonconvexSolver):
+    """Solves for a subsolver whose bounds are to count as proof."""
+
     def solve(self, request: Request, attained: float = math.inf) -> Answer:
         core = self._core
         if self._has_huge_m and (answer := self._with_small_ms(request, attained)) is not None:
@@ -51,7 +53,7 @@ class GuardedSolver(NonconvexSolver):
             value = request.piece(scout.point)
             cutoff = value + _MARGIN * max(1.0, abs(value))
             limited = replace(request, cutoff=cutoff, start=scout.point)
-        answer, raw = self._within(self._core, limited, careful=False)
+        answer, raw = self._within(self._core, limited)
         if raw is not None:
             answer = self._settled(self.first, limited, answer, raw)
         answer = needing_point(answer)
@@ -73,8 +75,7 @@ class GuardedSolver(NonconvexSolver):
             point = attempt.solve(Request(request.piece, request.rows)).point
         if point is None or not np.isfinite(point).all():
             return None
-        within = partial(self._within, careful=False)
-        found = polished(self._core, request, point, within, hard=True)[-1]
+        found = polished(self._core, request, point, self._within, hard=True)[-1]
         return None if found.point is None else replace(found, duals=None)
 
     def _beside_poles(self, request: Request, answer: Answer) -> Answer:
