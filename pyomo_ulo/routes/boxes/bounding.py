@@ -55,6 +55,8 @@ class OpenBoxes:
 
 @dataclass(eq=False)
 class Children:
+    """What is left of a batch once its boxes are halved and bounded."""
+
     batch: OpenBoxes
     #: For each box that is left: its point, and how many minima are undecided in it.
     points: Floats
@@ -168,7 +170,10 @@ def _folded(relaxation: BoxRelaxation, among: Indices) -> LayeredFunction:
     function = relaxation.function
     if function.size <= _SMALL_FUNCTION:
         return function
-    winners, summands = relaxation.winners(among), function.root_weights > 0
+    winners = relaxation.winners(among)
+    # A rank has an entry for each of its members.
+    pairs = zip(function.places, map(len, winners), strict=True)
+    summands = np.concatenate([np.resize(function.root_weights[at] > 0, n) for at, n in pairs])
     decided = np.count_nonzero(summands & (np.concatenate(winners) >= 0))
     if decided < _WORTH_FOLDING * np.count_nonzero(summands):
         return function

@@ -22,6 +22,8 @@ _OVERHEAD, _FUNCTION_BYTES = 1500, 48
 
 
 class BoxQueue:
+    """The open boxes in batches, and the memory that they take."""
+
     def __init__(self) -> None:
         self._heap: list[tuple[float, int, OpenBoxes]] = []
         #: The descendants of the batch that was taken when the memory was full. The search

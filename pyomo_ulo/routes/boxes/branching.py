@@ -17,7 +17,6 @@ from pyomo_ulo.routes.boxes.box_queue import BATCH_WORK, BoxQueue
 from pyomo_ulo.routes.boxes.coordinates import Coordinates
 from pyomo_ulo.routes.boxes.forecast import Forecast
 from pyomo_ulo.routes.boxes.incumbent import Incumbent
-from pyomo_ulo.routes.boxes.layers import Operator
 from pyomo_ulo.routes.boxes.local_search import descend
 from pyomo_ulo.routes.boxes.minorants import BoxRelaxation
 from pyomo_ulo.routes.boxes.preparation import CHEAP_SECONDS
@@ -50,6 +49,8 @@ class HandOver(Exception):
 
 
 class SpatialSearch:
+    """Branch and bound over boxes, with exact solves of pieces as far as they are cheap."""
+
     def __init__(
         self,
         run: Run[Any],
@@ -59,7 +60,7 @@ class SpatialSearch:
         parts: list[Indices],
         threads: Threads,
     ) -> None:
-        """``parts`` are the problem's, for the members of each layer of minima."""
+        """``parts`` are the problem's, for the members of each layer of choices."""
         self._run, self._incumbent, self._threads = run, incumbent, threads
         self._coordinates, self._first, self._parts = coordinates, first, parts
         self._queue = BoxQueue()
@@ -183,9 +184,7 @@ class SpatialSearch:
         incumbent, tree = self._incumbent, self._incumbent.problem.choices
         relaxation = BoxRelaxation(self._first.function, boxes)
         alive = np.zeros((tree.part_count, len(boxes)), bool)
-        layers = [
-            k for k, x in enumerate(relaxation.function.layers) if x.operator is Operator.MINIMUM
-        ]
+        layers = [k for k, x in enumerate(relaxation.function.layers) if x.is_choice]
         for k, parts in zip(layers, self._parts, strict=True):
             alive[parts] = relaxation.contenders(k)
         patterns: dict[bytes, list[int]] = {}
@@ -210,7 +209,9 @@ class SpatialSearch:
         picks, pieces = parts[starts], []
         for options in itertools.product(*map(range, counts[undecided])):
             picks[undecided] = parts[starts[undecided] + np.array(options, int)]
-            pieces.append(tree.follow(picks))
+            counted = (rank.counted for rank in self._incumbent.ranks)
+            if all(np.isin(each.kept, picks).sum() == each.count for each in counted):
+                pieces.append(tree.follow(picks))
         return pieces
 
     def _polish(self) -> None:

@@ -162,6 +162,11 @@ class _Rays:
                 steady = np.minimum(rate, 0) == np.minimum(rate.max(0), 0)
                 best = np.where(steady, height, -np.inf).argmax(0)[None]
                 height, rate = (np.take_along_axis(each, best, 0) for each in (height, rate))
+            elif layer.operator is Operator.SUM_SMALLEST:  # it is concave and homogeneous
+                height, rate = layer.combine(height)[None], layer.combine(rate)[None]
+            elif layer.count:  # it is no less than the least of any n - k + 1 members
+                lower = height < layer.combine(height)
+                height, rate = np.where(lower, np.inf, height), np.where(lower, np.inf, rate)
             heights[place], rates[place] = height.min(0), rate.min(0)
         height, rate = lines(len(function.layers), function.root)
         return np.where(rate[0] >= 0, height[0], -np.inf)

@@ -25,7 +25,9 @@ def rival_seconds(function: LayeredFunction, *, linear: bool) -> float:
     """Estimate a mixed-integer solve. Concave kinks in one variable merge into one choice."""
     choices, alone = 0.0, np.zeros(function.width, bool)
     for layer, directions in zip(function.layers, function.directions, strict=True):
-        if layer.operator is Operator.MINIMUM:
+        if layer.count:
+            choices += math.log2(math.comb(layer.arity, layer.count))
+        elif layer.operator is Operator.MINIMUM:
             used = layer.by_node(directions).max(0) > 0
             coupled = (used.sum(1) > 1) | ~layer.members.is_affine.reshape(layer.arity, -1).all(0)
             choices += math.log2(layer.arity) * np.count_nonzero(coupled)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,11 @@ from pyomo_ulo.budget import Budget, Exhausted
 from pyomo_ulo.oracle.whole import WholeObjective
 from pyomo_ulo.problem.presolve.reduced_space import ReducedSpace
 from pyomo_ulo.problem.problem import Problem
+from pyomo_ulo.routes.boxes.ranks import RankTerm
 from pyomo_ulo.routes.boxes.translation import ReducedProblem
 from pyomo_ulo.search.generation import RowGeneration
 from pyomo_ulo.search.run import Finished, Run, Settings, Termination
+from pyomo_ulo.search.subruns import OracleMaker
 
 #: How closely a point that no subsolver has made must meet a row: absolutely, and for its terms.
 _TOLERANCE, _RELATIVE_TOLERANCE = 1e-9, 1e-14
@@ -35,10 +37,13 @@ class Incumbent:
         problem: Problem,
         reduced: ReducedProblem,
         space: ReducedSpace,
-        make_oracle: Callable[[Problem, Budget], Any],
+        ranks: list[RankTerm],
+        make_oracle: OracleMaker,
         budget: Budget,
     ) -> None:
-        self.problem = problem
+        # A piece fixes the indicators of its ranks.
+        self.problem = replace(problem, integer=np.zeros_like(problem.integer))
+        self.ranks = ranks
         self.value = math.inf
         self.point: Floats | None = None
         #: The lazy rows that the last exact solve needed.
@@ -74,7 +79,7 @@ class Incumbent:
             return False
         if reduced.excess is not None and not reduced.excess.values(position[None]) <= _TOLERANCE:
             return False
-        self._take(self._space.point(position))
+        self._take(self._completed(self._space.point(position)))
         return True
 
     def find_feasible(self) -> None:
@@ -83,7 +88,7 @@ class Incumbent:
 
     def descend(self, position: Floats) -> None:
         """The paper's local search: solve the piece that is least at the point, and again."""
-        point: Floats | None = self._space.point(position)
+        point: Floats | None = self._completed(self._space.point(position))
         for _ in range(_MOST_DESCENTS):
             if point is None or self.knows(parts := self.problem.best_piece(point)[1]):
                 return
@@ -103,7 +108,7 @@ class Incumbent:
         return self._solved[parts.tobytes()]
 
     def _solve(self, parts: Indices, *, is_piece: bool = True) -> Floats | None:
-        with closing(self._make_oracle(self.problem.with_only(parts), self._budget)) as oracle:
+        with closing(self._make_oracle(self.problem.with_only(parts))) as oracle:
             generation = self._generation = self._generation or RowGeneration(oracle)
 
             def search(run: Run[Any]) -> None:
@@ -113,8 +118,8 @@ class Incumbent:
             termination = run.execute(search)
         self.solves += 1
         self.working_rows = run.working_rows
-        if run.point is not None:
-            self._take(self.problem.complete(run.point))
+        if (point := None if run.point is None else self._completed(run.point)) is not None:
+            self._take(point)
         if termination is Termination.TIME_LIMIT:
             raise Exhausted
         if termination is Termination.INTERRUPTED or (
@@ -129,7 +134,13 @@ class Incumbent:
             # All pieces are feasible or none, so "infeasible" beside a feasible point is a fault.
             failed = termination is Termination.INFEASIBLE
             self._solved[parts.tobytes()] = -math.inf if failed else run.lower_bound
-        return None if run.point is None else self.problem.complete(run.point)
+        return point
+
+    def _completed(self, point: Floats) -> Floats:
+        point = self.problem.complete(point)
+        for rank in self.ranks:
+            rank.fill(point)
+        return point
 
     def _take(self, point: Floats) -> None:
         if (value := float(self.oracle.piece_values(point)[0])) < self.value:

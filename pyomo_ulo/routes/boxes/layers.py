@@ -1,10 +1,11 @@
-"""A function of few variables as layers of norms, maxima and minima over convex quadratics."""
+"""A function of few variables: layers of norms, maxima, minima and ranks over quadratics."""
 
 from __future__ import annotations
 
 import enum
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -116,10 +117,14 @@ class MemberTable:
 
 
 class Operator(enum.Enum):
+    """What a node makes of its members."""
+
     #: The root of its one member's squares. With one square it is an absolute value.
     NORM = enum.auto()
     MAXIMUM = enum.auto()
     MINIMUM = enum.auto()
+    KTH_SMALLEST = enum.auto()
+    SUM_SMALLEST = enum.auto()
 
 
 @dataclass(eq=False)
@@ -129,6 +134,10 @@ class Layer:
     operator: Operator
     arity: int
     members: MemberTable
+    #: A rank is a layer of one node, a summand of the root. This is its k; any other layer has 0.
+    count: int = 0
+    #: For a rank, numbers that are equal for members that are the same function.
+    names: Any = None
 
     def __len__(self) -> int:
         return len(self.members) // self.arity
@@ -147,8 +156,15 @@ class Layer:
         """Return the nodes' values, given the members'. Every operator rises with its members."""
         if self.operator is Operator.NORM:
             return np.sqrt(np.maximum(values, 0))
+        if self.count:
+            least = np.partition(self.by_node(values), self.count - 1, axis=0)[: self.count]
+            return least.sum(0) if self.operator is Operator.SUM_SMALLEST else least[-1]
         reduce = np.max if self.operator is Operator.MAXIMUM else np.min
         return reduce(self.by_node(values), axis=0)
+
+    @property
+    def is_choice(self) -> bool:
+        return self.operator is Operator.MINIMUM or self.count > 0
 
     def members_of(self, nodes: Indices) -> Indices:
         return (np.arange(self.arity)[:, None] * len(self) + nodes).ravel()
@@ -249,7 +265,8 @@ class LayeredFunction:
         """Fold in the summands that are decided, and drop what nothing links to any more.
 
         ``winners`` holds for each node the option that always wins, or -1. The options of an
-        absolute value are its argument and the negative of that.
+        absolute value are its argument and the negative of that. For a rank it holds for each
+        member 0 if that is always among the least, 1 if it never is, or -1.
         """
         weights, folded = self.root_weights.copy(), self.smooth
         linked = np.zeros(len(weights), bool)
@@ -258,6 +275,16 @@ class LayeredFunction:
             [*zip(self.layers, self.places, winners, strict=True)]
         ):
             members, mine = layer.members, weights[place]
+            if layer.count:
+                shares = (winner == 0) * mine * (layer.operator is Operator.SUM_SMALLEST)
+                folded += members.weighted(shares[:, None])
+                weights += members.backlinks @ shares
+                left, count = np.flatnonzero(winner < 0), layer.count - int(np.sum(winner == 0))
+                if left.size:
+                    members, names = members.take(left), layer.names[left]
+                    kept.append(Layer(layer.operator, len(left), members, count, names))
+                    linked[place] = linked[members.links.indices] = True
+                continue
             decided = np.flatnonzero((winner >= 0) & (mine > 0))
             if layer.operator is Operator.NORM:
                 rows = members.squares[members.starts[decided]] * mine[decided, None]

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.budget import Budget
-from pyomo_ulo.routes.boxes.layers import LayeredFunction, Operator
+from pyomo_ulo.routes.boxes.layers import Layer, LayeredFunction, Operator
 from pyomo_ulo.routes.boxes.minorants import combination, first_least
 from pyomo_ulo.routes.boxes.quadratics import TINY, Boxes, Quadratics
 
@@ -32,13 +32,14 @@ def starting_points(function: LayeredFunction, box: Boxes, random: np.random.Gen
     """Return minimisers of the members' mean and of a few drawn at random, and the origin."""
     count = int(np.clip(_START_WORK // (function.size + 1), _FEWEST_STARTS, _MOST_STARTS))
     shares = {}
-    minima = sum(len(layer) for layer in function.layers if layer.operator is Operator.MINIMUM)
+    minima = sum(x.arity if x.count else len(x) for x in function.layers if x.is_choice)
     drawn = function.width * random.uniform(0.5, 3, count) / max(1, minima)
     for k, layer in enumerate(function.layers):
-        if layer.operator is Operator.MINIMUM:
+        if layer.is_choice:
             chosen = random.random((layer.arity, len(layer), count), np.float32) < drawn
             shares[k] = (_FAINT + chosen) / (drawn * layer.arity)
             shares[k][:, :, 0] = 1 / layer.arity
+            shares[k] *= layer.count if layer.operator is Operator.SUM_SMALLEST else 1
     origins = np.tile(np.clip(0, box.lower, box.upper), (count, 1))
     radii = np.full(count, _REACH * function.extent)
     return np.vstack([_step(function, box, origins, shares, radii), origins[:1]])
@@ -53,11 +54,7 @@ def descend(function: LayeredFunction, box: Boxes, points: Floats, budget: Budge
             break
         own = [layer.members.values(points[moving]) for layer in function.layers]
         function.upwards(own)
-        shares = {
-            k: first_least(layer.by_node(own[k]))
-            for k, layer in enumerate(function.layers)
-            if layer.operator is Operator.MINIMUM
-        }
+        shares = {k: _counting(x, own[k]) for k, x in enumerate(function.layers) if x.is_choice}
         trials = _step(function, box, points[moving], shares, radii[moving])
         gain = values[moving] - function.values(trials)
         better, length = gain > 0, np.abs(trials - points[moving]).max(1)
@@ -69,6 +66,16 @@ def descend(function: LayeredFunction, box: Boxes, points: Floats, budget: Budge
             going &= values[moving] <= np.median(values[moving])
         moving = moving[going]
     return points[np.argsort(values)]
+
+
+def _counting(layer: Layer, values: Floats) -> Floats:
+    """Return the members' shares at points. A k-th smallest is lowered through the k least."""
+    if not layer.count:
+        return first_least(layer.by_node(values))
+    shares, least = np.zeros_like(values), np.argpartition(values, layer.count - 1, axis=0)
+    share = 1 if layer.operator is Operator.SUM_SMALLEST else 1 / layer.count
+    np.put_along_axis(shares, least[: layer.count], share, axis=0)
+    return layer.by_node(shares)
 
 
 def _step(

@@ -17,6 +17,7 @@ import numpy as np
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.routes.boxes.layers import LayeredFunction, MemberTable, Operator
 from pyomo_ulo.routes.boxes.quadratics import TINY, Boxes, Quadratics
+from pyomo_ulo.routes.boxes.rank_ranges import RankRanges
 
 #: Up to this many options, a loop over them beats a partial sort.
 _FEW_OPTIONS = 12
@@ -24,6 +25,8 @@ _ALL = slice(None)
 
 
 class BoxRelaxation:
+    """The ranges of all members and nodes on each box, and the chords that those give."""
+
     def __init__(self, function: LayeredFunction, boxes: Boxes) -> None:
         self.function, self.boxes = function, boxes
         self._centres, self._halves = boxes.centre, boxes.padded_half(function.rounding)
@@ -39,6 +42,12 @@ class BoxRelaxation:
         }
         #: How far each minimum is from being decided, from 0 to 1.
         self._undecided = {k: 1 - shares.sum(0) for k, shares in self._shares.items()}
+        self._ranks = {
+            k: RankRanges(layer, self.lows[k], self.highs[k])
+            for k, layer in enumerate(function.layers)
+            if layer.count
+        }
+        self._shares |= {k: rank.shares[:, None] for k, rank in self._ranks.items()}
         self._node_weights = function.root_weights[:, None]
 
     def minorants(self, points: Floats | None = None, among: Any = _ALL) -> Quadratics:
@@ -64,15 +73,27 @@ class BoxRelaxation:
             rest *= self.node_lows[place][:, among]
             total.linear[:, -1] += rest.sum(0)
             total.size[:, -1] += np.abs(rest, out=rest).sum(0)
+        for k, rank in self._ranks.items():
+            weight = function.root_weights[function.places[k]]
+            total.linear[:, -1] += weight * rank.constants[among]
+            total.size[:, -1] += weight * rank.sizes[among]
         return total
 
     def undecided(self) -> Indices:
-        """Return how many minima of each box have more than one member that can win."""
-        none = np.zeros(len(self.boxes), np.int64)
-        return sum((np.count_nonzero(doubt, axis=0) for doubt in self._undecided.values()), none)
+        """Return how many minima, and members of ranks, can go either way in each box."""
+        counts = [(rank.may_count & rank.may_not).sum(0) for rank in self._ranks.values()]
+        in_ranks = sum(counts, np.zeros(len(self.boxes), np.int64))
+        return sum(
+            (np.count_nonzero(doubt, axis=0) for doubt in self._undecided.values()), in_ranks
+        )
 
     def contenders(self, k: int) -> Mask:
-        """Return the members of a layer of minima that are needed to attain them in each box."""
+        """Return the members of a layer of minima that are needed to attain them in each box.
+
+        For a rank, return whether each member can be kept, and then whether each can be dropped.
+        """
+        if k in self._ranks:
+            return np.vstack([self._ranks[k].may_count, self._ranks[k].may_not])
         layer = self.function.layers[k]
         lows, highs = layer.by_node(self.lows[k]), layer.by_node(self.highs[k])
         return ((lows < highs.min(0)) | (first_least(highs) > 0)).reshape(len(layer.members), -1)
@@ -81,7 +102,9 @@ class BoxRelaxation:
         """Return for each node the option that wins throughout some boxes, or -1."""
         found = []
         for k, layer in enumerate(self.function.layers):
-            if layer.operator is Operator.MINIMUM:
+            if layer.count:
+                wins = self._ranks[k].decided(among)
+            elif layer.operator is Operator.MINIMUM:
                 wins = (self._shares[k] == 1)[:, :, among].all(2)
             elif layer.operator is Operator.MAXIMUM:
                 lows, highs = layer.by_node(self.lows[k]), layer.by_node(self.highs[k])
@@ -100,7 +123,9 @@ class BoxRelaxation:
         for k, (layer, place) in enumerate(zip(function.layers, function.places, strict=True)):
             lows, highs = layer.by_node(self.lows[k]), layer.by_node(self.highs[k])
             bottom, top = self.node_lows[place], self.node_highs[place]
-            if layer.operator is Operator.MINIMUM:
+            if layer.count:
+                errors = self._ranks[k].overlaps() * function.root_weights[place]
+            elif layer.operator is Operator.MINIMUM:
                 errors = top - lows
                 np.maximum(errors, 0, out=errors)
                 held = np.maximum(self._node_weights[place], function.root_weights[place].mean())
@@ -137,11 +162,7 @@ def combination(
         if layer.operator is Operator.NORM:
             total += norms(k, nodes[places[k]])
             continue
-        share = (
-            shares[k]
-            if layer.operator is Operator.MINIMUM
-            else first_least(-layer.by_node(values[k]))
-        )
+        share = shares[k] if layer.is_choice else first_least(-layer.by_node(values[k]))
         weights = (share * nodes[places[k]]).reshape(len(layer.members), -1)
         total += layer.members.weighted(weights)
         if layer.members.links.nnz:

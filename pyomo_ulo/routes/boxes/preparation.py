@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -19,14 +17,16 @@ from pyomo_ulo.routes.boxes.incumbent import Incumbent
 from pyomo_ulo.routes.boxes.layers import Operator
 from pyomo_ulo.routes.boxes.local_search import descend, starting_points
 from pyomo_ulo.routes.boxes.quadratics import Boxes
+from pyomo_ulo.routes.boxes.ranks import find_ranks
 from pyomo_ulo.routes.boxes.rewrites import (
     with_minima_centred,
-    with_repeats_out_of_play,
+    with_repeats_marked,
     with_squares_completed,
 )
 from pyomo_ulo.routes.boxes.symmetry import interchangeable, ordering_rows, with_equal_bounds
 from pyomo_ulo.routes.boxes.translation import translate
 from pyomo_ulo.search.run import Finished, Termination
+from pyomo_ulo.search.subruns import OracleMaker
 
 #: Exact solves that are expected to take less are made without second thought.
 CHEAP_SECONDS = 0.2
@@ -47,13 +47,12 @@ class NoBox(Exception):
 class Preparation:
     """Made in stages, so that a run that a limit ends early still has the incumbent."""
 
-    def __init__(
-        self, problem: Problem, make_oracle: Callable[[Problem, Budget], Any], budget: Budget
-    ) -> None:
+    def __init__(self, problem: Problem, make_oracle: OracleMaker, budget: Budget) -> None:
         self._budget = budget
-        #: The problem as the user wrote it, and the parts that make each layer of minima.
-        self.written, self._space, self.parts = translate(problem)
-        self.incumbent = Incumbent(problem, self.written, self._space, make_oracle, budget)
+        ranks = find_ranks(problem)
+        #: The problem as the user wrote it, and the parts that make each layer of choices.
+        self.written, self._space, self.parts = translate(problem, ranks)
+        self.incumbent = Incumbent(problem, self.written, self._space, ranks, make_oracle, budget)
         objective, *excess = map(with_squares_completed, self.written.functions)
         completed = replace(self.written, objective=objective, excess=next(iter(excess), None))
         self._reduced = with_dominance_bounds(completed)
@@ -95,9 +94,7 @@ class Preparation:
         if self.incumbent.point is not None:
             # Rows that hold only within a tolerance would otherwise empty every box.
             constraints = replace(around_origin(moved), ordering=ordering)
-        function = with_repeats_out_of_play(
-            with_minima_centred(moved.objective), self.written.objective
-        )
+        function = with_repeats_marked(with_minima_centred(moved.objective), self.written.objective)
         sides = box.half.argmax(1)
         return coordinates, OpenBoxes(function, constraints, box, np.array([-np.inf]), sides)
 

@@ -24,6 +24,8 @@ _SAFE_RIDGE, _TRUSTED = 1e3, 0.99
 
 @dataclass(eq=False, slots=True)
 class Boxes:
+    """A batch of boxes, one a row."""
+
     lower: Floats
     upper: Floats
 

@@ -44,13 +44,16 @@ def with_minima_centred(function: LayeredFunction) -> LayeredFunction:
     return replace(function, layers=layers, folded=folded)
 
 
-def with_repeats_out_of_play(
-    function: LayeredFunction, written: LayeredFunction
-) -> LayeredFunction:
-    """Raise the members that repeat another, since a tie would keep their minimum undecided."""
+def with_repeats_marked(function: LayeredFunction, written: LayeredFunction) -> LayeredFunction:
+    """Raise the members that repeat another, since a tie would keep their minimum undecided.
+
+    In a rank every copy counts, so its members only get their names.
+    """
     layers = list(function.layers)
     for k, (layer, prints) in enumerate(zip(layers, fingerprints(written), strict=False)):
-        if layer.operator is Operator.MINIMUM:
+        if layer.count:
+            layers[k] = replace(layer, names=prints)
+        elif layer.operator is Operator.MINIMUM:
             prints = layer.by_node(prints)[:, :, 0]
             order = np.argsort(prints, axis=0, kind="stable")
             place, node = np.nonzero(np.diff(np.take_along_axis(prints, order, 0), axis=0) == 0)

@@ -18,7 +18,8 @@ from pyomo_ulo.routes.boxes.branching import HandOver, SpatialSearch
 from pyomo_ulo.routes.boxes.coordinates import Coordinates
 from pyomo_ulo.routes.boxes.forecast import Forecast, rival_seconds
 from pyomo_ulo.routes.boxes.preparation import NoBox, Preparation
-from pyomo_ulo.routes.boxes.translation import Declined, check_form, least_dimension
+from pyomo_ulo.routes.boxes.ranks import find_ranks
+from pyomo_ulo.routes.boxes.translation import Declined, check_form
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.routes.mixed_integer import route as mixed_integer
 from pyomo_ulo.search.run import Finished, Run, Termination
@@ -27,6 +28,8 @@ from pyomo_ulo.search.run import Finished, Run, Termination
 _FEW_PIECES = 256
 #: The route is tried if each variable has so many choices between two options, or their like.
 _FEW_VARIABLES, _CHOICES_FOR_FEW, _CHOICES_FOR_MANY = 12, 1.5, 6
+#: With more variables, binaries are better for a rank of linear members, as their Ms are small.
+_FEW_FOR_LINEAR_RANKS = 4
 _NAMES_SHOWN = 8
 
 
@@ -45,12 +48,13 @@ def obstacle(job: Job) -> str | None:
 def suits(problem: Problem) -> bool:
     """Whether the route is likely to beat the others, if it can take the job. It only counts."""
     try:
-        check_form(problem)
+        variables = check_form(problem, ranks := find_ranks(problem))
     except Declined:
         return False
     if len(problem.choices.held) <= 1 or problem.piece_count <= _FEW_PIECES:
         return False
-    variables = least_dimension(problem)
+    if ranks and problem.kind == "MILP" and variables > _FEW_FOR_LINEAR_RANKS:
+        return False
     needed = _CHOICES_FOR_FEW if variables <= _FEW_VARIABLES else _CHOICES_FOR_MANY
     return math.log2(problem.piece_count) >= needed * variables
 
@@ -67,9 +71,11 @@ def run(job: Job) -> RouteResult:
     try:
         termination = state.execute(lambda _: branching.search(_forecast(job, preparation)))
     except HandOver:
-        if mixed_integer.obstacle(job) is None:
+        # Our own branching on integers is no match for the boxes.
+        rival = replace(job, selection=replace(job.selection, branches=False))
+        if mixed_integer.obstacle(rival) is None:
             with suppress(StructureError):  # it has no finite M, so the boxes go on
-                return replace(mixed_integer.run(job, state), method="mixed_integer")
+                return replace(mixed_integer.run(rival, state), method="mixed_integer")
         termination = state.execute(lambda _: branching.search(Forecast()))
     return _result(job, preparation, state, termination)
 
@@ -85,7 +91,9 @@ def _end_at_once(termination: Termination | None, state: Run[Any]) -> None:
 def _forecast(job: Job, preparation: Preparation) -> Forecast:
     if job.config.method != "auto":
         return Forecast()
-    return Forecast(rival_seconds(preparation.written.objective, linear=job.problem.kind == "LP"))
+    return Forecast(
+        rival_seconds(preparation.written.objective, linear=job.problem.kind in ("LP", "MILP"))
+    )
 
 
 def _result(
@@ -123,7 +131,7 @@ def _start(job: Job) -> _Start | str:
 
 
 def _prepared(job: Job) -> _Start:
-    start = _Start(Preparation(job.problem, job.selection.oracle, job.budget))
+    start = _Start(Preparation(job.problem, job.oracle, job.budget))
     point = None if job.memory is None else job.memory.point
     try:
         start.preparation.find_point(point, np.random.default_rng(job.settings.seed))

@@ -62,9 +62,8 @@ def fingerprints(function: LayeredFunction, order: Any = slice(None)) -> list[_P
         found.append(_mixed(own + _sums(_of_rows(squares * signs), members.starts)))
         if k < len(function.layers):
             layer = function.layers[k]
-            nodes[function.places[k]] = _mixed(
-                layer.by_node(found[k]).sum(0)[:, 0] + layer.operator.value
-            )
+            kind = layer.operator.value + len(Operator) * layer.count
+            nodes[function.places[k]] = _mixed(layer.by_node(found[k]).sum(0)[:, 0] + kind)
     return found
 
 

@@ -13,6 +13,7 @@ from pyomo_ulo.problem.assembly import one_sided
 from pyomo_ulo.problem.presolve.reduced_space import Irreducible, ReducedSpace, linear_equations
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.routes.boxes.layers import Layer, LayeredFunction, MemberTable, Operator
+from pyomo_ulo.routes.boxes.ranks import RankTerm
 
 #: Every box holds a dense Hessian, and far fewer variables already end all hope of a proof.
 MOST_DIMENSIONS = 30
@@ -39,41 +40,43 @@ class ReducedProblem:
         return [self.objective] if self.excess is None else [self.objective, self.excess]
 
 
-def check_form(problem: Problem) -> None:
-    """Decline what shows without any work."""
-    if problem.is_integer:
-        raise Declined("it has integer variables")
+def check_form(problem: Problem, ranks: list[RankTerm]) -> int:
+    """Decline what shows without any work. Return the variables, less one for each equation."""
+    if problem.is_integer and not ranks:
+        raise Declined(
+            "it has integer variables, or a k-th or a sum of k members that is more than a summand "
+            "of the objective"
+        )
     if problem.is_general:
         raise Declined("it has a function that is not known to be convex")
-    if not problem.shared_domain or any(level.least for level in problem.levels):
+    if not (problem.shared_domain or ranks) or any(level.least for level in problem.levels):
         raise Declined(
             "it has an either-or of constraints, or a minimum inside a constraint or a maximum"
         )
-    _check_dimension(least_dimension(problem))
+    is_open = _open_columns(problem, ranks)
+    count = max(0, int(np.count_nonzero(is_open)) - len(linear_equations(problem, is_open)))
+    _check_dimension(count)
+    return count
 
 
-def translate(problem: Problem) -> tuple[ReducedProblem, ReducedSpace, list[Indices]]:
-    """Return the reduced problem, its variables, and the parts that make each layer of minima."""
-    check_form(problem)
+def translate(
+    problem: Problem, ranks: list[RankTerm]
+) -> tuple[ReducedProblem, ReducedSpace, list[Indices]]:
+    """Return the reduced problem, its variables, and the parts that make each layer of choices."""
+    check_form(problem, ranks)
     try:
-        space = ReducedSpace(problem, _open_columns(problem))
+        space = ReducedSpace(problem, _open_columns(problem, ranks))
     except Irreducible as reason:
         raise Declined(*reason.args) from None
     _check_dimension(len(space.free))
-    reduced, parts = _Translator(problem, space).run()
+    reduced, parts = _Translator(problem, space, ranks).run()
     return reduced, space, parts
 
 
-def least_dimension(problem: Problem) -> int:
-    """Return how many variables are left if each equation removes one."""
-    is_open = _open_columns(problem)
-    return max(0, int(np.count_nonzero(is_open)) - len(linear_equations(problem, is_open)))
-
-
-def _open_columns(problem: Problem) -> Mask:
+def _open_columns(problem: Problem, ranks: list[RankTerm]) -> Mask:
     found = problem.lower != problem.upper
-    for level in problem.levels:
-        found[level.columns] = False
+    for columns in [*(level.columns for level in problem.levels), *(r.own_columns for r in ranks)]:
+        found[columns] = False
     return found
 
 
@@ -85,14 +88,15 @@ def _check_dimension(count: int) -> None:
 class _Translator:
     """Until the end, a link is to a *name*: an epigraph's column, or a number past the columns."""
 
-    def __init__(self, problem: Problem, space: ReducedSpace) -> None:
+    def __init__(self, problem: Problem, space: ReducedSpace, ranks: list[RankTerm]) -> None:
+        self._ranks = ranks
         self._problem, self._space, self._free = problem, space, space.free
         count = len(problem.lower)
         self._is_epigraph = np.zeros(count, bool)
         for level in problem.levels:
             self._is_epigraph[level.columns] = True
         self._next_name = count + len(problem.choices)
-        self._name_count = self._next_name + len(problem.rows) + 1
+        self._name_count = self._next_name + 2 * len(problem.rows) + 1
         self._layers: list[tuple[Layer, Indices]] = []
 
     def run(self) -> tuple[ReducedProblem, list[Indices]]:
@@ -129,16 +133,38 @@ class _Translator:
         members = self._members(problem.parts, problem.constants)
         held = np.ones(len(tree.held)), count + tree.held, tree.held_starts
         members.links = members.links + sparse.csr_array(held, members.links.shape)
-        parts = []
-        for tier in tree.tiers:
+        root, parts, is_minimum = members.take(np.arange(1)), [], np.ones(len(tree), bool)
+        for rank in self._ranks:
+            link = [rank.weight], self._add_rank(rank), [0, 1]
+            root.links = root.links + sparse.csr_array(link, root.links.shape)
+            parts.append(np.append(rank.counted.kept, rank.counted.dropped))
+            is_minimum[tree.choice_of[rank.counted.kept]] = False
+        for tier in (each[is_minimum[each]] for each in tree.tiers):
             options, sizes = spans(tree.option_starts, tier), np.diff(tree.option_starts)[tier]
             orders = self._add_layers(Operator.MINIMUM, members.take(options), sizes, count + tier)
             parts += [options[order] for order in orders]
-        return members.take(np.arange(1)), parts
+        return root, parts
+
+    def _add_rank(self, rank: RankTerm) -> Indices:
+        """Return its name. A member with several rows is their maximum."""
+        functions, count, name = rank.rows.functions, len(rank.starts), self._new_names(1)
+        if len(functions) == count:
+            members = self._members(functions, -rank.rows.upper)
+            members = self._with_norms_linked(members, functions.is_norm)
+        else:
+            names = self._new_names(count)
+            self._add_epigraphs(functions, rank.rows.upper, rank.starts, names)
+            members = self._links_to(names)
+        operator = Operator.SUM_SMALLEST if rank.is_sum else Operator.KTH_SMALLEST
+        layer = Layer(operator, count, members, rank.counted.count, np.arange(count))
+        self._layers.append((layer, name))
+        return name
 
     def _constraints(self) -> tuple[Floats, LayeredFunction | None]:
         problem = self._problem
         stated = [self._space.equations, *(level.places for level in problem.levels)]
+        if self._ranks:  # their indicators are all the integer columns
+            stated.append(np.flatnonzero(abs(problem.rows.functions.matrix) @ problem.integer))
         rows = problem.rows.take(np.setdiff1d(np.arange(problem.own_start[0]), np.hstack(stated)))
         sides = one_sided(rows)[0]
         if np.isfinite(rows.lower[rows.functions.curved]).any():
@@ -154,9 +180,7 @@ class _Translator:
     def _largest(self, members: MemberTable) -> LayeredFunction:
         name = self._new_names(1)
         self._add_layers(Operator.MAXIMUM, members, np.array([len(members)]), name)
-        zeros = np.zeros((1, len(self._free) + 1))
-        link = sparse.csr_array(([1.0], name, [0, 1]), (1, self._name_count))
-        whole = self._linked(MemberTable(zeros, zeros[:0], np.zeros(2, int), link))
+        whole = self._linked(self._links_to(name))
         return whole.restricted([np.full(len(layer), -1) for layer in whole.layers])
 
     def _members(
@@ -210,6 +234,13 @@ class _Translator:
             layer = Layer(operator, arity, members.take(orders[-1]))
             self._layers.append((layer, names[sizes == arity]))
         return orders
+
+    def _links_to(self, names: Indices) -> MemberTable:
+        zeros, starts = np.zeros((len(names), len(self._free) + 1)), np.arange(len(names) + 1)
+        links = sparse.csr_array(
+            (np.ones(len(names)), names, starts), (len(names), self._name_count)
+        )
+        return MemberTable(zeros, zeros[:0], 0 * starts, links)
 
     def _new_names(self, count: int) -> Indices:
         self._next_name += count
