@@ -13,6 +13,9 @@ from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.routes.boxes.layers import Layer, Operator
 from pyomo_ulo.routes.boxes.quadratics import TINY
 
+#: Where the level lies in the range of the k-th value. Bounds are least where members are low.
+_LEVEL = 0.15
+
 
 class RankRanges:
     """On each box the rank is at least ``shares @ members + constants``.
@@ -29,9 +32,12 @@ class RankRanges:
         #: Whether each member can be among the k least, and whether it can be among the others.
         self.may_count, self.may_not = lows <= self._top, highs >= following
         if layer.operator is Operator.SUM_SMALLEST:
-            level = _neighbours(lows + highs, count)[0] / 2
-            shares = np.clip((level - lows) / (highs - lows + TINY), 0, 1)
-            rests = (1 - shares) * (np.minimum(lows, level) - level)
+            level = self._bottom + _LEVEL * (self._top - self._bottom)
+            rests, spread = np.minimum(lows - level, 0), highs - lows
+            spread += TINY
+            shares = np.minimum(-rests, spread)
+            shares /= spread
+            rests *= 1 - shares
             spare = count - shares.sum(0)
             self._share_out_ties(shares, rests, spare)
         else:
@@ -70,5 +76,6 @@ class RankRanges:
 
 def _neighbours(values: Floats, count: int) -> tuple[Floats, Floats]:
     """Return the k-th least of each column, and the next."""
-    ranked = np.partition(np.ascontiguousarray(values.T), count - 1, axis=1)
+    ranked = values.T.copy()
+    ranked.partition(count - 1)
     return ranked[:, count - 1], ranked[:, count:].min(1, initial=np.inf)
