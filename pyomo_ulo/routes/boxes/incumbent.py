@@ -14,7 +14,7 @@ from pyomo_ulo.budget import Budget, Exhausted
 from pyomo_ulo.oracle.whole import WholeObjective
 from pyomo_ulo.problem.presolve.reduced_space import ReducedSpace
 from pyomo_ulo.problem.problem import Problem
-from pyomo_ulo.routes.boxes.ranks import RankTerm
+from pyomo_ulo.routes.boxes.rank_terms import RankTerm
 from pyomo_ulo.routes.boxes.translation import ReducedProblem
 from pyomo_ulo.search.generation import RowGeneration
 from pyomo_ulo.search.run import Finished, Run, Settings, Termination

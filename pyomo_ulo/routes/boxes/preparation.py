@@ -17,7 +17,7 @@ from pyomo_ulo.routes.boxes.incumbent import Incumbent
 from pyomo_ulo.routes.boxes.layers import Operator
 from pyomo_ulo.routes.boxes.local_search import descend, starting_points
 from pyomo_ulo.routes.boxes.quadratics import Boxes
-from pyomo_ulo.routes.boxes.ranks import find_ranks
+from pyomo_ulo.routes.boxes.rank_terms import find_ranks
 from pyomo_ulo.routes.boxes.rewrites import (
     with_minima_centred,
     with_repeats_marked,

@@ -18,7 +18,7 @@ from pyomo_ulo.routes.boxes.branching import HandOver, SpatialSearch
 from pyomo_ulo.routes.boxes.coordinates import Coordinates
 from pyomo_ulo.routes.boxes.forecast import Forecast, rival_seconds
 from pyomo_ulo.routes.boxes.preparation import NoBox, Preparation
-from pyomo_ulo.routes.boxes.ranks import find_ranks
+from pyomo_ulo.routes.boxes.rank_terms import find_ranks
 from pyomo_ulo.routes.boxes.translation import Declined, check_form
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.routes.mixed_integer import route as mixed_integer

@@ -13,7 +13,7 @@ from pyomo_ulo.problem.assembly import one_sided
 from pyomo_ulo.problem.presolve.reduced_space import Irreducible, ReducedSpace, linear_equations
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.routes.boxes.layers import Layer, LayeredFunction, MemberTable, Operator
-from pyomo_ulo.routes.boxes.ranks import RankTerm
+from pyomo_ulo.routes.boxes.rank_terms import RankTerm
 
 #: Every box holds a dense Hessian, and far fewer variables already end all hope of a proof.
 MOST_DIMENSIONS = 30
