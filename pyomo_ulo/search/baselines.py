@@ -14,7 +14,7 @@ def enumeration(run: Run[Any]) -> None:
     """Solve every piece over all rows, in order, beginning at the start piece."""
     run.working_rows = run.all_rows
     order = np.roll(np.arange(run.oracle.piece_count), -(run.settings.start_piece or 0))
-    for piece in order.tolist():
+    for piece in order[~run.settled[order]].tolist():
         run.begin_iteration()
         run.solve(piece, run.all_rows, upper=True)
         run.checkpoint()

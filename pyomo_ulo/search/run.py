@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -136,7 +136,8 @@ class Run(Generic[OracleT]):
         self.acceptors = acceptors
         #: For an engine's lazy callback: it offers a point, and returns the cuts that exclude it.
         self.cuts: Callable[[Floats], Rows | None] | None = None
-        self._has_cuts = False
+        #: The piece that is least at the last point for which there were cuts; None until then.
+        self.cut_piece: int | None = None
         self._observer = observer
         self._reported = self.lower_bound, self.upper_bound, self.threshold
 
@@ -151,8 +152,9 @@ class Run(Generic[OracleT]):
             values = self.oracle.piece_values(incumbent)
             self._take(incumbent, values, earlier.piece if same_pieces else None)
         if same_pieces:
-            # A piece whose minimiser was accepted keeps it.
-            self.settled = earlier.settled & self._is_attained()
+            self.settings = replace(self.settings, start_piece=earlier.cut_piece)
+            # The others were solved to a point that was not accepted.
+            self.settled = earlier.settled & (self._is_attained() | (self.bounds >= self.threshold))
             self.visited = [piece for piece in earlier.visited if self.settled[piece]]
 
     def execute(self, search: Callable[[Run[OracleT]], None]) -> Termination:
@@ -168,7 +170,7 @@ class Run(Generic[OracleT]):
             )
         except KeyboardInterrupt:
             termination = Termination.INTERRUPTED
-        if self._has_cuts and termination in _INCONCLUSIVE:
+        if self.cut_piece is not None and termination in _INCONCLUSIVE:
             termination = Termination.RESTART
             if self.values is not None:  # not the piece that seemed to be unbounded
                 self.piece = int(np.argmin(self.values))
@@ -235,7 +237,7 @@ class Run(Generic[OracleT]):
             if not self._improves(values) or (verdict := acceptor(point)) is None:
                 return None
             if isinstance(verdict, Rows):
-                self._has_cuts = True
+                self.cut_piece = int(np.argmin(values))
                 return verdict
             if verdict is not point:
                 point, values = verdict, self.oracle.piece_values(verdict)
@@ -253,7 +255,7 @@ class Run(Generic[OracleT]):
             raise Finished(self._proven_termination())
         if stop:
             raise Finished(Termination.INTERRUPTED)
-        if self._has_cuts:
+        if self.cut_piece is not None:
             raise Finished(Termination.RESTART)
 
     @property
