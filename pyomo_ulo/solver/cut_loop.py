@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_ulo.arrays import Indices
 from pyomo_ulo.budget import Exhausted
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.problem.assembly import stacked_rows
@@ -20,7 +21,7 @@ from pyomo_ulo.problem.matrices import used_columns
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.routes.job import Job, RouteResult
-from pyomo_ulo.search.memory import Memory
+from pyomo_ulo.search.memory import Memory, WarmStart
 from pyomo_ulo.search.run import Run, Termination
 from pyomo_ulo.solver.separator import Separator
 
@@ -35,10 +36,10 @@ def cut_loop(model: Any, job: Job, search: Callable[[Job], RouteResult]) -> tupl
     def observe(run: Run[Any]) -> bool:
         return run.upper_bound > -math.inf and written.observer(run)
 
-    job = replace(job, acceptors=(separator,), observer=observe, memory=job.memory or Memory())
+    job = replace(job, acceptors=(separator,), observer=observe)
     result = search(job)
     while result.termination is Termination.RESTART:
-        job = _with_cuts(job.after(result), separator)
+        job = _next_round(job, result, separator)
         try:
             result = search(job)
         except (Exhausted, KeyboardInterrupt):  # before the route had begun its run
@@ -50,7 +51,11 @@ def cut_loop(model: Any, job: Job, search: Callable[[Job], RouteResult]) -> tupl
     if result.termination is Termination.UNPROVEN and separator.impasse:
         raise StructureError(separator.impasse)
     if result.termination is Termination.INFEASIBLE and separator.has_new_cuts:
-        job = _with_cuts(job, separator)  # a lazy callback may have used them in the proof
+        job = _next_round(job, result, separator)  # a lazy callback may have used them
+    if written.memory is not None and job.memory is not written.memory:
+        # A later solve starts without the cuts, as the function may have changed.
+        written.memory.warm_start = _warm_start(written.problem, result.working_rows)
+        written.memory.warm_start.piece = result.run.piece if result.by_piece else None
     result.generated = len(separator.generated)
     return replace(written, compiled=job.compiled), result
 
@@ -62,7 +67,7 @@ def with_lazy_rows(problem: Problem, rows: Rows) -> Problem:
     # Units are costly to estimate, so that is done again only for a column's first row.
     met = np.isin(used_columns(rows.functions.matrix), used_columns(problem.rows.functions.matrix))
     units = problem.rows.units if met.all() else None
-    return replace(
+    grown = replace(
         problem,
         rows=replace(stacked_rows([lazy, rows, rest], len(problem.lower)), units=units),
         lazy_count=first + count,
@@ -70,9 +75,12 @@ def with_lazy_rows(problem: Problem, rows: Rows) -> Problem:
         levels=[replace(x, places=x.places + count * (x.places >= first)) for x in problem.levels],
         sides=_moved(problem.sides, first, count),
     )
+    if units is not None:
+        grown.basic = problem.basic  # with all that has been worked out about those rows
+    return grown
 
 
-def _with_cuts(job: Job, separator: Separator) -> Job:
+def _next_round(job: Job, result: RouteResult, separator: Separator) -> Job:
     compiled, first, (cuts, sources) = job.compiled, job.problem.lazy_count, separator.hand_over()
     signs = np.full(len(cuts), compiled.structure.sense)
     compiled = replace(
@@ -82,7 +90,14 @@ def _with_cuts(job: Job, separator: Separator) -> Job:
         nesting=_moved(compiled.nesting, first, len(cuts)),
         dual_factor=np.insert(compiled.dual_factor, first, signs),
     )
-    return replace(job, compiled=compiled)
+    new = first + np.arange(min(len(cuts), compiled.problem.width))
+    memory = Memory(warm_start=_warm_start(compiled.problem, np.append(result.working_rows, new)))
+    return replace(job.after(result), compiled=compiled, memory=memory)
+
+
+def _warm_start(problem: Problem, rows: Indices) -> WarmStart:
+    shape = problem.piece_count, problem.lazy_count, problem.width
+    return WarmStart(shape, rows=rows[rows < problem.lazy_count])
 
 
 def _moved(by_row: dict[int, Any], first: int, count: int) -> dict[int, Any]:

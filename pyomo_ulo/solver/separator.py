@@ -18,7 +18,7 @@ from pyomo_ulo.problem.assembly import stacked_rows
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.reading.generated import Generated, SomeGenerated
 from pyomo_ulo.routes.job import Job
-from pyomo_ulo.solver.solution import PointLoader
+from pyomo_ulo.solver.solution import solution
 
 _REMEDY = (
     "Yield a constraint only if the variables' values break it by more than a tolerance, such "
@@ -92,8 +92,7 @@ class Separator:
     def _ask(self, point: Floats) -> Rows:
         job, blocks = self._job, []
         parts = job.problem.best_piece(point)[1]
-        loader = PointLoader(self._model, job.compiled, job.selection, point, parts, None)
-        with _holding(loader.get_vars()):
+        with _holding(*solution(job.compiled, point, parts)):
             for item in _items(self._function(self._model)):
                 blocks += self.generated.read(item)
                 job.budget.check()
@@ -133,11 +132,11 @@ class Separator:
 
 
 @contextmanager
-def _holding(values: Any) -> Iterator[None]:
+def _holding(variables: list[Any], values: list[Any]) -> Iterator[None]:
     """Give variables other values for a while."""
-    before = [(variable, variable.value) for variable in values]
+    before = [(variable, variable.value) for variable in variables]
     try:
-        for variable, value in values.items():
+        for variable, value in zip(variables, values, strict=True):
             variable.set_value(value, skip_validation=True)
         yield
     finally:
