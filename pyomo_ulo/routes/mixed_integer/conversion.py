@@ -65,6 +65,7 @@ def as_program(problem: Problem) -> Program:
     option = np.append(own_part[kept[origin]], members)
     order = np.argsort(option, kind="stable")
     shared = np.append(np.arange(problem.lazy_count, first), first + np.flatnonzero(always))
+    places = np.append(first + kept[origin], np.full(len(members), -1))
     indicator = np.full(tree.part_count, -1)
     indicator[list(problem.indicators)] = list(problem.indicators.values())
     spare = 0, width - len(problem.lower)
@@ -84,6 +85,7 @@ def as_program(problem: Problem) -> Program:
         indicator,
         [replace(level, rows=level.rows.renumbered(None, width)) for level in problem.levels]
         + _value_levels(tree, values, np.where(valued, value_column, -1)),
+        np.concatenate([np.arange(problem.lazy_count), shared, places[order]]),
         problem.rows.column_units,
     )
 

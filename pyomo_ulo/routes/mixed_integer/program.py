@@ -61,6 +61,8 @@ class Program:
     indicator: Indices
     #: The definitions of the columns that stand for minima and maxima, innermost first.
     levels: list[Level]
+    #: The problem's row for each lazy row, basic row and condition; -1 for the objective.
+    origins: Indices
     #: The units of the problem's columns.
     given_units: Units
     #: The last columns are copies of these, each held within bounds of its own.

@@ -18,6 +18,8 @@ from pyomo_ulo.subsolvers.cpsat import LARGEST, CpModel
 
 #: The objective stays below this, so that a float holds each of its values.
 _LARGEST_OBJECTIVE = 2.0**52
+#: A cost this near a whole number, relatively, is that number.
+_ROUNDING = 1e-15
 
 
 class WholeCosts:
@@ -26,16 +28,38 @@ class WholeCosts:
     What the rounding can amount to within the bounds is taken off every bound.
     """
 
-    def __init__(self, program: Program) -> None:
-        self.columns, costs = program.objective.linear.indices, program.objective.linear.data
-        lower, upper = program.lower[self.columns], program.upper[self.columns]
+    def __init__(self, program: Program, parts: Rows | None) -> None:
+        """``parts`` are sums of terms within the objective, each with a lower bound."""
+        self._program, self._parts = program, parts
+        costs, lower, upper = program.objective.linear.toarray()[0], program.lower, program.upper
         reach = np.abs(costs) @ np.maximum(1, np.maximum(-lower, upper))
         self._factor = _LARGEST_OBJECTIVE / reach / 4 if reach else 1.0
         if not isinstance(step := common_step(costs), int):
             self._factor = min(self._factor, step[1] / step[0])
-        self.slopes = np.round(costs * self._factor)
-        errors = costs - self.slopes / self._factor
+        self._slopes = np.round(costs * self._factor)
+        errors = costs - self._slopes / self._factor
         self._constant = program.constant + float(np.minimum(errors * lower, errors * upper).sum())
+
+    @property
+    def is_constant(self) -> bool:
+        return not self._slopes.any()
+
+    def write(self, model: CpModel, most: int) -> None:
+        """Each part gets a variable, as without an LP CP-SAT bounds a sum term by term."""
+        slopes, variables = self._slopes, []
+        if self._parts is not None:
+            terms = self._parts.functions.linear * self._factor
+            terms.data = np.round(exact := terms.data)
+            if np.allclose(terms.data, exact, rtol=_ROUNDING, atol=0):
+                highest = linear_ranges(terms, self._program.lower, self._program.upper)[1]
+                least = np.minimum(np.floor(self._parts.lower * self._factor), highest)
+                for k, ends in enumerate(zip(_whole(least), _whole(np.ceil(highest)), strict=True)):
+                    row, own = terms[[k]], model.variable(*ends)
+                    model.linear([*row.indices.tolist(), own], [*_whole(row.data), -1], 0, 0, ())
+                    variables.append(own)
+                slopes = slopes - terms.sum(0)
+        used = np.flatnonzero(slopes)
+        model.minimise(used.tolist() + variables, _whole(slopes[used]) + [1] * len(variables), most)
 
     def bound(self, whole: float) -> float:
         """Return a bound on the objective, given one on the whole costs."""
@@ -72,8 +96,8 @@ def constraint_model(
     literals = _add_choices(model, program, np.flatnonzero(stated))
     kept = np.setdiff1d(np.flatnonzero(stated[program.choice]), left_out)
     _add_rows(model, program.conditions.take(kept), [literals[k] for k in program.option[kept]])
-    if len(costs.columns):
-        model.minimise(costs.columns.tolist(), _whole(costs.slopes), most)
+    if not costs.is_constant:
+        costs.write(model, most)
     if start is not None:
         model.hint(dict(enumerate(_whole(np.clip(np.round(start), program.lower, program.upper)))))
     return model

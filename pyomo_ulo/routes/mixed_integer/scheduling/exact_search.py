@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from pyomo_ulo.routes.mixed_integer.scheduling.constraint_model import (
     implied_pairs,
     largest_terms,
 )
+from pyomo_ulo.routes.mixed_integer.scheduling.cost_columns import without_cost_columns
 from pyomo_ulo.routes.mixed_integer.scheduling.differences import Inexact
 from pyomo_ulo.routes.mixed_integer.scheduling.exclusions import OrderBinaries
 from pyomo_ulo.routes.mixed_integer.scheduling.horizon import horizon
@@ -39,15 +41,26 @@ class ExactSearch:
         self._job, self._program = job, program
         if program.objective.curved.any():
             raise Inexact("is not linear")
-        self._grid = lattice(all_rows(program), program.lower, program.upper, program.integer)
+        if (curved := np.flatnonzero(all_rows(program).functions.curved)).size:
+            raise Inexact("is not linear", row=int(curved[0]))
         scope = tightened(program, Scope.of(program), np.inf, job.budget)
-        bounds = horizon(program, scope.lower, scope.upper, job.oracle)
+        program, lower, upper, self._changes = without_cost_columns(
+            program, scope.lower, scope.upper
+        )
+        self._grid = lattice(all_rows(program), program.lower, program.upper, program.integer)
+        bounds = horizon(program, lower, upper, job.oracle)
         self._whole = whole = on_lattice(program, self._grid, *bounds)
         reach = np.maximum(-whole.lower, whole.upper)
         vast = largest_terms(self._grid.rows, whole.lower, whole.upper) >= cpsat.LARGEST
         if vast.any() or reach.max(initial=0) >= _MOST_STEPS or 2 * reach.sum() >= cpsat.LARGEST:
             widest = np.argmax(np.where(program.defined, 0, reach))
             raise Inexact("has bounds too wide for 64 bits", columns=np.array([widest]))
+        parts = self._changes[-1].least_costs if self._changes else None
+        if parts is not None:
+            parts = replace(parts, functions=self._grid.in_steps(parts.functions))
+        self._costs = WholeCosts(whole, parts)
+        #: Whether the objective has the abs of a difference, as that of a layout does.
+        self.has_distances = parts is not None and np.diff(parts.functions.linear.indptr).max() > 2
 
     def __call__(self, run: Run[Any]) -> bool:
         """Return whether the run is over. If not, its bounds are valid, and another must go on."""
@@ -66,12 +79,14 @@ class ExactSearch:
     def _solve(self, run: Run[Any], loose: OrderBinaries) -> bool:
         whole, start = self._whole, None
         if run.point is not None:
-            shared = run.point[: self._job.problem.shared_width]
-            start = self._grid.steps(self._program.complete(shared))
-        costs = WholeCosts(whole)
+            start = self._program.complete(run.point[: self._job.problem.shared_width])
+            for change in self._changes:
+                start -= change.shift(start)
+            start = self._grid.steps(start)
+        costs = self._costs
         most = costs.most(run.cutoff)
         # No solution that is worse than the cutoff is searched for.
-        highest = costs.bound(most + 1) if run.cutoff < np.inf and len(costs.columns) else np.inf
+        highest = costs.bound(most + 1) if run.cutoff < np.inf and not costs.is_constant else np.inf
         model = constraint_model(whole, costs, most, start, loose.sources)
         run.budget.check()
         run.upper_solves += 1
@@ -92,8 +107,10 @@ class ExactSearch:
         problem, steps = self._job.problem, 1.0 * values[: self._whole.width]
         claimed = self._whole.objective(steps)[0] + self._whole.constant
         loose.fill(steps)
-        point = np.clip(self._grid.values(steps), self._program.lower, self._program.upper)
-        point = problem.complete(point)
+        point = self._grid.values(steps)
+        for change in reversed(self._changes):
+            point += change.shift(point)
+        point = problem.complete(np.clip(point, self._program.lower, self._program.upper))
         # The run checks the choices, and takes the shared rows for granted.
         if np.any(problem.rows.broken(point, problem.rows.excess(point)) < problem.own_start[0]):
             return False

@@ -17,7 +17,6 @@ from pyomo_ulo.routes.mixed_integer.program import Program
 from pyomo_ulo.routes.mixed_integer.scheduling.differences import Inexact
 from pyomo_ulo.routes.mixed_integer.scheduling.exact_search import ExactSearch
 from pyomo_ulo.routes.mixed_integer.scheduling.exclusions import arcs, binaries_of
-from pyomo_ulo.routes.mixed_integer.scheduling.lattice import lattice
 from pyomo_ulo.routes.mixed_integer.scheduling.resources import cliques, resources
 from pyomo_ulo.subsolvers import cpsat
 from pyomo_ulo.subsolvers.subsolver import LINEAR, SubsolverRefusal
@@ -58,7 +57,9 @@ def decide(job: Job, program_of: Callable[[Job], Program]) -> Handover:
     try:
         search = ExactSearch(job, program)
     except Inexact as error:
-        return Handover(None, [*notes, ("cpsat", f"not used, as {_blame(job, error)}")])
+        return Handover(None, [*notes, ("cpsat", f"not used, as {_blame(job, program, error)}")])
+    if search.has_distances:  # only an LP bounds their sum
+        return Handover(None, notes)
     if not cpsat.is_installed():
         return Handover(None, [*notes, ("cpsat", f"would be much faster here. {_INSTALL}")])
     if (failure := cpsat.load_error()) is not None:
@@ -84,7 +85,7 @@ def _by_name(job: Job, program: Program) -> Handover:
         remedy = "Use" if error.columns is None else "Change the bounds, or use"
         raise StructureError(
             f"Subsolver 'cpsat' works in whole numbers, and cannot solve this model exactly: "
-            f"{_blame(job, error)}. {remedy} subsolver='auto'."
+            f"{_blame(job, program, error)}. {remedy} subsolver='auto'."
         ) from None
 
 
@@ -121,18 +122,14 @@ def _structure(program: Program) -> list[tuple[str, str]]:
     return notes
 
 
-def _blame(job: Job, error: Inexact) -> str:
-    """A program's rows have no names, so the fault is looked for again in its problem."""
-    compiled, problem = job.compiled, job.problem
-    try:
-        lattice(problem.rows, problem.lower, problem.upper, problem.integer)
-    except Inexact as found:
-        error = found
-        if (row := found.row) is not None:
-            row = row if job.normal is None else int(job.normal.origins[row])
-        if row is not None and row >= 0:
-            return f"'{compiled.sources[row].name}' {error.reason}"
+def _blame(job: Job, program: Program, error: Inexact) -> str:
+    compiled = job.compiled
     if (columns := error.columns) is not None:
-        own = columns[np.isin(job.written_columns(columns), compiled.user_columns)]
+        own = columns[columns < len(job.problem.lower)]
+        own = own[np.isin(job.written_columns(own), compiled.user_columns)]
         return f"{job.names(own, _NAMED) or 'a minimum or maximum'} {error.reason}"
-    return f"objective '{compiled.structure.objective.name}' {error.reason}"
+    row = -1 if error.row is None else int(program.origins[error.row])
+    if row >= 0 and job.normal is not None:
+        row = int(job.normal.origins[row])
+    source = compiled.sources[row] if row >= 0 else compiled.structure.objective
+    return f"'{source.name}' {error.reason}"

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
+from pyomo_ulo.problem.algebra import Functions
 from pyomo_ulo.problem.assembly import linear_functions, stacked_rows
 from pyomo_ulo.problem.matrices import rescaled
 from pyomo_ulo.problem.presolve.intervals import entry_rows
@@ -50,11 +51,12 @@ class Lattice:
     def values(self, steps: Floats | Indices) -> Floats:
         return steps * self.numerator / self.denominator
 
+    def in_steps(self, functions: Functions) -> Functions:
+        return linear_functions(rescaled(functions.linear, None, self.numerator / self.denominator))
+
 
 def lattice(rows: Rows, lower: Floats, upper: Floats, integer: Mask) -> Lattice:
-    """Return the grid on which some optimum lies, or raise ``Inexact``."""
-    if (curved := np.flatnonzero(rows.functions.curved)).size:
-        raise Inexact("is not linear", row=int(curved[0]))
+    """Return the grid on which some optimum of a linear program lies, or raise ``Inexact``."""
     matrix, height = rows.functions.linear, len(rows)
     found, row = differences(matrix, ~integer), entry_rows(matrix)
     size, mixed = np.abs(found.scale), found.count > 0
@@ -102,7 +104,6 @@ def on_lattice(program: Program, grid: Lattice, lower: Floats, upper: Floats) ->
     """
     cuts = np.cumsum([len(program.lazy), len(program.basic)])
     lazy, basic, conditions = map(grid.rows.take, np.split(np.arange(len(grid.rows)), cuts))
-    costs = rescaled(program.objective.linear, None, grid.values(np.ones(program.width)))
     # Derived bounds are rounded outwards, so that the grid's proof covers what is left.
     low = np.maximum(floored(grid.steps(lower)), -floored(-grid.steps(program.lower)))
     high = np.minimum(-floored(-grid.steps(upper)), floored(grid.steps(program.upper)))
@@ -110,7 +111,7 @@ def on_lattice(program: Program, grid: Lattice, lower: Floats, upper: Floats) ->
         program,
         lower=low,
         upper=high,
-        objective=linear_functions(costs),
+        objective=grid.in_steps(program.objective),
         lazy=lazy,
         basic=basic,
         conditions=conditions,

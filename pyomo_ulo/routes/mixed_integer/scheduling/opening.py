@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_ulo.routes.job import Job
 from pyomo_ulo.routes.mixed_integer.polishing import Polisher
 from pyomo_ulo.routes.mixed_integer.program import Program
+from pyomo_ulo.routes.mixed_integer.scheduling.cost_columns import without_cost_columns
 from pyomo_ulo.routes.mixed_integer.scheduling.differences import Inexact
 from pyomo_ulo.routes.mixed_integer.scheduling.handover import Handover
 from pyomo_ulo.routes.mixed_integer.scheduling.horizon import horizon
@@ -42,11 +43,14 @@ def opening(job: Job, program: Program, handover: Handover, run: Run[Any]) -> Sc
     # A horizon holds an optimum of this problem, which need not be one that an acceptor takes.
     if job.acceptors or job.problem.kind not in LINEAR:
         return scope
+    plain, lower, upper, changes = without_cost_columns(program, known.lower, known.upper)
     try:
-        lower, upper = horizon(program, known.lower, known.upper, job.oracle)
+        lower, upper = horizon(plain, lower, upper, job.oracle)
     except Inexact:
         return scope
-    # The bounds of a minimum or maximum are left to follow from its members.
-    lower = np.where(program.defined, scope.lower, lower)
-    upper = np.where(program.defined, scope.upper, upper)
+    # The bounds of a minimum, a maximum or a total are left to follow from its terms.
+    derived = program.defined.copy()
+    for change in changes:
+        derived[change.columns] = True
+    lower, upper = np.where(derived, scope.lower, lower), np.where(derived, scope.upper, upper)
     return replace(scope, lower=lower, upper=upper)
