@@ -140,9 +140,11 @@ def convex_relaxation(problem: Problem) -> Problem | None:
         return None
     if rows.functions.tapes:
         lower, upper = rows.lower.copy(), rows.upper.copy()
-        for k, tape in rows.functions.tapes.items():
+        # What is left of a row may be too small to keep the tolerance that the row had.
+        margins = rows.take(np.array(list(rows.functions.tapes))).gauge.tolerance.tolist()
+        for (k, tape), margin in zip(rows.functions.tapes.items(), margins, strict=True):
             low, high = tape_range(tape, problem.lower, problem.upper)
-            lower[k], upper[k] = lower[k] - high, upper[k] - low
+            lower[k], upper[k] = lower[k] - high - margin, upper[k] - low + margin
         rows = Rows(replace(rows.functions, tapes={}), lower, upper, rows.units)
     integer = np.zeros_like(problem.integer)
     parts = replace(parts, tapes={}) if parts.tapes else parts

@@ -1,10 +1,14 @@
 """Each question gets the same answer from a dense matrix, a sparse one and plain NumPy."""
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from scipy import sparse
+from support import close_to, needs, solve
 
 from pyomo_ulo.problem import matrices
+from pyomo_ulo.problem.assembly import linear_functions
+from pyomo_ulo.problem.rows import Rows
 
 
 @pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, sparse.csr_array])
@@ -40,3 +44,23 @@ def test_rows_of_one_length(length, reduce):
     result = matrices.per_row(reduce, matrix, matrix.data, 0.0)
     assert result == pytest.approx(reduce.reduce(plain, axis=1))
     assert np.array_equal(matrix.toarray(), plain)
+
+
+def test_the_arrays_of_functions_are_canonical_and_read_only():
+    unsorted = sparse.csr_array(([1.0, 2.0, 3.0], [2, 0, 2], [0, 3]), (1, 3))
+    rows = Rows(linear_functions(unsorted), np.zeros(1), np.ones(1))
+    matrix = rows.renumbered(np.array([2, 1, 0]), 3).functions.matrix
+    assert (matrix.indices.tolist(), matrix.data.tolist()) == ([0, 2], [4, 2])
+    assert rows.functions.matrix.toarray().tolist() == [[2, 0, 4]]
+    for array in (matrix.data, matrix.indices, matrix.indptr, rows.lower, rows.functions.offset):
+        with pytest.raises(ValueError, match="read-only"):
+            array[:] = 0
+
+
+@needs("pyscipopt")
+def test_a_rescaled_matrix_survives_a_second_solve_with_more_rows():
+    m = pyo.ConcreteModel()
+    m.n, m.z = pyo.Var(domain=pyo.Integers, bounds=(0, 10)), pyo.Var(bounds=(20, 100))
+    m.caps = pyo.Constraint(range(400), rule=lambda m, k: m.z <= 28 + k)
+    m.objective = pyo.Objective(expr=100 * (m.z - 10 * m.n) ** 2 + 5000 * (m.n - 2.6) ** 2)
+    assert solve(m).problem.upper_bound == close_to(100 * 2**2 + 5000 * 0.4**2)

@@ -1,0 +1,95 @@
+"""What rounding leaves in the data is no reason to call a model infeasible. Optima are by hand."""
+
+import math
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pyomo.gdp import Disjunction
+from support import close_to, needs, solve, status
+
+from pyomo_ulo.problem.residues import is_residue
+
+#: Accounts that are used up to the cent.
+LEFT = [0.3 - 0.1 - 0.2, 219029.59 - 81400.61 - 83975.86 - 53653.12, 1e7 + 0.1 + 0.2 - 10000000.3]
+
+
+def ending(m, **options):
+    results = solve(m, **options)
+    return status(results), results.problem.upper_bound
+
+
+def test_a_residue_is_told_from_a_small_number_by_its_digits():
+    assert is_residue(np.array(LEFT)).all()
+    assert not is_residue(np.array([0, 1e-17, -2e-11, 3e-9, 0.25, math.inf])).any()
+
+
+@pytest.mark.parametrize("subsolver", ["highs", "clarabel"])
+@pytest.mark.parametrize("place", ["constraint", "bound", "disjunct"])
+@pytest.mark.parametrize("left", [sign * each for each in LEFT for sign in (1, -1)])
+def test_a_source_that_is_used_up(left, place, subsolver):
+    m = pyo.ConcreteModel()
+    m.cheap, m.dear = pyo.Var(range(2), bounds=(0, None)), pyo.Var(bounds=(0, 3e5))
+    m.need = pyo.Constraint(expr=sum(m.cheap.values()) + m.dear >= 76162.15)
+    if place == "bound":
+        m.cheap.setub(left)
+    elif place == "constraint":
+        m.stock = pyo.Constraint(expr=sum(m.cheap.values()) <= left)
+    else:
+        m.stock = Disjunction(expr=[[sum(m.cheap.values()) == left], [m.cheap[0] <= -1]])
+    m.objective = pyo.Objective(expr=sum(m.cheap.values()) + 2 * m.dear)
+    assert ending(m, subsolver=subsolver) == ("optimal", close_to(2 * 76162.15))
+
+
+@pytest.mark.parametrize("subsolver", ["highs", "clarabel"])
+@pytest.mark.parametrize(("clash", "optimum"), [(1e-8, 3), (1e-5, math.inf)])
+def test_constraints_must_clash_by_more_than_the_tolerance(clash, optimum, subsolver):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 9)), pyo.Var(bounds=(0, 9))
+    m.low, m.high = pyo.Constraint(expr=m.x + m.y >= 3 + clash), pyo.Constraint(expr=m.x + m.y <= 3)
+    m.objective = pyo.Objective(expr=m.x + 2 * m.y)
+    assert ending(m, subsolver=subsolver)[1] == close_to(optimum)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e-6])
+def test_small_units_are_no_residues(unit):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 2 * unit)), pyo.Var(bounds=(0, None))
+    m.need = pyo.Constraint(expr=m.x + m.y >= 3 * unit)
+    m.objective = pyo.Objective(expr=(m.x + 2 * m.y) / unit)
+    assert ending(m) == ("optimal", close_to(4))
+    m.y.setub(0.9 * unit)
+    assert ending(m) == ("infeasible", math.inf)
+
+
+@pytest.mark.parametrize(("miss", "optimum"), [(1e-9, 1), (1e-5, math.inf)])
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_fixed_variable_keeps_its_share_of_the_tolerance(power, miss, optimum):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var(bounds=(1, 2))
+    m.x.fix(1 + miss)
+    m.cap, m.objective = pyo.Constraint(expr=1e6 * m.x**power <= 1e6), pyo.Objective(expr=m.y)
+    assert ending(m)[1] == close_to(optimum)
+
+
+def test_fixed_integers_are_exact():
+    m = pyo.ConcreteModel()
+    m.a, m.y = pyo.Var(domain=pyo.Binary), pyo.Var(bounds=(1, 2))
+    m.a.fix(1)
+    m.cap, m.objective = pyo.Constraint(expr=5e7 * m.a <= 5e7 - 1), pyo.Objective(expr=m.y)
+    assert ending(m) == ("infeasible", math.inf)
+
+
+def test_an_integers_bound_may_miss_a_whole_number():
+    m = pyo.ConcreteModel()
+    m.n = pyo.Var(domain=pyo.Integers, bounds=(0, 3 - abs(LEFT[2])))
+    m.objective = pyo.Objective(expr=-m.n)
+    assert ending(m) == ("optimal", -3)
+
+
+@needs("pyscipopt")
+def test_a_curve_that_is_touched_to_within_the_tolerance():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(0, 1))
+    m.far, m.objective = pyo.Constraint(expr=m.x * m.y >= 1 + 3e-7), pyo.Objective(expr=m.x)
+    assert ending(m) == ("optimal", close_to(1))

@@ -1,0 +1,17 @@
+"""A slice of the properties' seeds, with every kind of model in it."""
+
+import properties
+import pytest
+from support import needs
+
+#: Seeds on which a fault once showed.
+FORMER = {"fixing": [70, 104, 164], "options": [], "cents": [51, 54, 81, 202]}
+
+
+@needs("pyscipopt")
+@pytest.mark.parametrize("name", properties.PROPERTIES)
+def test_the_optimum_is_kept(name):
+    seeds = [*range(2 * len(properties.KINDS)), *FORMER[name]]
+    endings = list(map(properties.PROPERTIES[name], seeds))
+    assert "unsolved" not in endings
+    assert endings.count("optimal") > len(seeds) / 2
