@@ -32,7 +32,7 @@ _MISREAD = (
 )
 
 
-def audited(compiled: Compiled, result: RouteResult, model: Any = None) -> RouteResult:
+def audited(compiled: Compiled, result: RouteResult, model: Any) -> RouteResult:
     """If a point fails, the problem that was solved is not the user's, so no lower bound stands.
 
     The best point is kept, at its true value, only if it is feasible.
@@ -40,10 +40,6 @@ def audited(compiled: Compiled, result: RouteResult, model: Any = None) -> Route
     run = result.run
     if result.point is None or result.parts is None:
         return result
-    if model is None:
-        if compiled.structure.objective is None:
-            return result
-        model = compiled.structure.objective.parent_block()
     audit = _Audit(model, compiled)
     complaint, value = audit(result.point, result.parts, run.lower_bound, run.upper_bound)
     checked = {id(result.point)}
