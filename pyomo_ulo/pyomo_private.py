@@ -79,6 +79,11 @@ def use_member_class(component_class: Any, member_class: type) -> None:
     component_class._ComponentDataClass = member_class
 
 
+def complemented(condition: Any) -> tuple[Any, ...]:
+    """Return the two sides of a ``Complementarity`` as they were written, if it has any."""
+    return tuple(getattr(condition, "_args", ()))
+
+
 def attach_symbols(results: Any, symbols: SymbolMap | None) -> None:
     """Tell ``model.solutions.load_from`` what the names in legacy results stand for.
 

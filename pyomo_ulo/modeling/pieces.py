@@ -21,6 +21,7 @@ from pyomo_ulo.errors import StructureError
 from pyomo_ulo.modeling.rewriting import add_rows, restate_rows
 from pyomo_ulo.reading.components import check_model, constraints
 from pyomo_ulo.reading.recogniser import recognise, transformed_block
+from pyomo_ulo.reading.shapes import Shapes
 from pyomo_ulo.reading.structure import Structure, total
 
 
@@ -40,7 +41,10 @@ def state_pieces(model: Any, lazy: Sequence[Any] | None, max_pieces: int) -> Non
     # The block is attached last, so an error leaves the model as it was.
     block = Block(concrete=True)
     block.epigraph = VarList()
-    structure = recognise(model, lazy=lazy, max_pieces=max_pieces, new_variable=block.epigraph.add)
+    shapes = Shapes(states_atoms=False)
+    structure = recognise(
+        model, lazy=lazy, max_pieces=max_pieces, shapes=shapes, new_variable=block.epigraph.add
+    )
     _add_pieces(block, structure)
     relaxable = [c for c, is_lazy in constraints(model, lazy) if is_lazy]
     block.epigraph_rows = ConstraintList()

@@ -4,46 +4,54 @@ from __future__ import annotations
 
 import math
 from graphlib import TopologicalSorter
+from numbers import Real
 from typing import Any
 
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Block, Constraint, ConstraintList, VarList
-from pyomo.core.expr.numeric_expr import MaxExpression
 from pyomo.core.expr.visitor import replace_expressions
 from pyomo.gdp import Disjunct, Disjunction
 
+from pyomo_ulo.atoms.extremum import Extremum
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.modeling.rewriting import add_rows, restate_rows
 from pyomo_ulo.reading.components import check_model
-from pyomo_ulo.reading.domains import expression_range, extrema_in, members_of
+from pyomo_ulo.reading.numbers import number
+from pyomo_ulo.reading.ranges import StatedRanges
 from pyomo_ulo.reading.recogniser import recognise, transformed_block
+from pyomo_ulo.reading.shapes import Shapes
 from pyomo_ulo.reading.structure import Choice, Part, Structure, total
 
 
-def rewrite_as_gdp(model: Any) -> None:
+def rewrite_as_gdp(model: Any, margin: float) -> None:
     """Adds the block ``model.ulo_gdp``, and rewrites the objective and constraints in terms of it.
 
     Sums of minima are not expanded, so there is no limit on the number of pieces. New
     variables get the bounds that interval arithmetic gives at the Params' current values.
+    A strict inequality must hold by ``margin``.
     """
     check_model(model)
+    if not (isinstance(margin, Real) and 0 <= margin < math.inf):
+        raise ValueError(f"'margin' of ulo.to_gdp must be a number of at least 0, not {margin!r}.")
     if transformed_block(model) is not None:
         raise StructureError(
             f"'{model.name}' was transformed by ulo.pieces. Apply ulo.to_gdp to the original."
         )
     block = Block(concrete=True)
     block.epigraph, block.least = VarList(), VarList()
+    shapes = Shapes(states_optional=True)
     structure = recognise(
-        model, max_pieces=math.inf, new_variable=block.epigraph.add, every_disjunct=True
+        model, shapes=shapes, new_variable=block.epigraph.add, every_disjunct=True, margin=margin
     )
     block.epigraph_rows = ConstraintList()
+    ranges = StatedRanges(shapes)
     for _, node, variable in structure.lifted:
-        variable.bounds = expression_range(node)
-    _remove_idle_extrema(structure)
-    _bound_epigraphs(structure)
+        variable.bounds = ranges.of(node)
+    _remove_idle_extrema(structure, shapes)
+    _bound_epigraphs(structure, shapes)
     for epigraph in structure.epigraphs:
         add_rows(block.epigraph_rows, epigraph.rows)
-    writer = _ChoiceWriter(block, structure)
+    writer = _ChoiceWriter(block, structure, shapes)
     objective = writer.write_minima()
     restate_rows(block, structure)
     model.add_component(unique_component_name(model, "ulo_gdp"), block)
@@ -57,43 +65,49 @@ def rewrite_as_gdp(model: Any) -> None:
             boolean.associate_binary_var(binary)
 
 
-def _remove_idle_extrema(structure: Structure) -> None:
+def _remove_idle_extrema(structure: Structure, shapes: Shapes) -> None:
     """Those of fixed variables and those with no weight are left, and Pyomo cannot bound them."""
     parts, restated = structure.parts(), structure.restated()
     rows = [row for part in parts for row in part.rows]
     rows += [row for epigraph in structure.epigraphs for row in epigraph.rows]
     rows += [row for row in structure.lazy + structure.basic if id(row.source) in restated]
     for terms in (*(part.terms for part in parts), *(row.terms for row in rows)):
-        terms[:] = [(_by_abs(factor), _by_abs(expr)) for factor, expr in terms]
+        terms[:] = [(_by_abs(factor, shapes), _by_abs(expr, shapes)) for factor, expr in terms]
 
 
-def _by_abs(expr: Any) -> Any:
+def _by_abs(expr: Any, shapes: Shapes) -> Any:
     def folded(members: list[Any], sign: int) -> Any:
         if not (half := len(members) // 2):
-            return _by_abs(members[0])
+            return _by_abs(members[0], shapes)
         first, second = folded(members[:half], sign), folded(members[half:], sign)
         return (first + second + sign * abs(first - second)) / 2
 
     forms = {
-        id(node): folded(list(members_of(node)), 1 if isinstance(node, MaxExpression) else -1)
-        for node in extrema_in(expr)
+        id(atom.node): folded([member for _, member in atom.branches()], atom.curvature)
+        if isinstance(atom, Extremum)
+        else number(atom.node)
+        if shapes.is_constant(atom.node)
+        else 0
+        for atom in shapes.unknown_atoms(expr)
     }
     return replace_expressions(expr, forms) if forms else expr
 
 
-def _bound_epigraphs(structure: Structure) -> None:
+def _bound_epigraphs(structure: Structure, shapes: Shapes) -> None:
     depth = structure.place_epigraphs()[1]
     for epigraph in sorted(structure.epigraphs, key=depth.__getitem__, reverse=True):
         epigraph.variable.bounds = 0, 0  # so that each row's range is that of its function
-        lows, highs = zip(
-            *(expression_range(row.body()) for row in epigraph.definition()), strict=True
-        )
+        ranges = StatedRanges(shapes)
+        lows, highs = zip(*(ranges.of(row.body()) for row in epigraph.definition()), strict=True)
         best = max if epigraph.choice is None else min
         epigraph.variable.bounds = best(lows), best(highs)
 
 
 class _ChoiceWriter:
-    def __init__(self, block: Any, structure: Structure) -> None:
+    """Writes the choices of a structure as Disjunctions."""
+
+    def __init__(self, block: Any, structure: Structure, shapes: Shapes) -> None:
+        self._ranges = StatedRanges(shapes)
         self._block = block
         self._structure = structure
         self._rewritten = structure.restated()
@@ -119,7 +133,7 @@ class _ChoiceWriter:
             values = [self._value(part) for part in choice.options]
             if choice.in_objective:
                 self._least[choice] = block.least.add()
-                lows, highs = zip(*map(expression_range, values), strict=True)
+                lows, highs = zip(*map(self._ranges.of, values), strict=True)
                 self._least[choice].bounds = min(lows), min(highs)
             for j, part in enumerate(choice.options):
                 rows = block.option[k, j].rows = ConstraintList()
@@ -164,6 +178,6 @@ class _ChoiceWriter:
 
 
 def _add(block: Any, name: str, component: Any) -> Any:
-    number = len(block.component_map())
-    block.add_component(unique_component_name(block, f"{name}_{number}"), component)
+    count = len(block.component_map())
+    block.add_component(unique_component_name(block, f"{name}_{count}"), component)
     return component

@@ -31,7 +31,7 @@ class Pieces(Transformation):
 class ToGDP(Transformation):
     """Rewrites the model with Disjunctions, which ``gdp.bigm`` or ``gdp.hull`` then take."""
 
-    def _apply_to(self, model: Any) -> None:
+    def _apply_to(self, model: Any, margin: float = 1e-4) -> None:
         from pyomo_ulo.modeling.to_gdp import rewrite_as_gdp
 
-        rewrite_as_gdp(model)
+        rewrite_as_gdp(model, margin)

@@ -14,6 +14,7 @@ from pyomo.core.expr.numeric_expr import MonomialTermExpression
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.errors import StructureError
+from pyomo_ulo.problem.residues import doubt
 from pyomo_ulo.reading.numbers import bad_number, number
 from pyomo_ulo.reading.shapes import variables_in
 from pyomo_ulo.reading.vectors import widened
@@ -23,7 +24,7 @@ ONE = 0
 #: The items that are looked up at first.
 _FIRST_STEP = 256
 #: An integer variable's bound may miss a whole number by this much.
-_NEARLY_WHOLE = 1e-9
+_NEARLY_WHOLE = 1e-6
 
 
 class Fold(NamedTuple):
@@ -33,6 +34,8 @@ class Fold(NamedTuple):
     #: What each of those stands for.
     value: Floats
     width: int
+    #: How far off that may be: 0 unless it is a fixed continuous variable.
+    doubt: Floats
 
 
 class Columns:
@@ -111,7 +114,8 @@ class Columns:
         target = np.full(len(found), len(free), np.int32)
         target[free] = np.arange(len(free))
         scale = np.array([1.0] + [number(v) if v.fixed else 1.0 for v in found[1:]])
-        fold = Fold(target, scale, len(free))
+        inexact = np.array([False] + [v.fixed and v.is_continuous() for v in found[1:]])
+        fold = Fold(target, scale, len(free), inexact * doubt(scale))
         return [found[k] for k in free], len(free) - len(private), fold
 
 

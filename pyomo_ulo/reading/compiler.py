@@ -14,6 +14,7 @@ from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.choices import ChoiceTree
 from pyomo_ulo.problem.problem import Level, Problem
+from pyomo_ulo.problem.residues import forgiven
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.reading.columns import column_bounds
 from pyomo_ulo.reading.function_builder import FunctionBuilder
@@ -49,6 +50,8 @@ class Compiled:
     kink_choices: Mask
     #: ``Row.nesting`` by row, where it has any.
     nesting: dict[int, tuple[int, ...]]
+    #: ``Row.margin`` of the rows that have one, counted from the first row that is not lazy.
+    margins: dict[int, float]
 
     @cached_property
     def defining(self) -> Mask:
@@ -61,23 +64,35 @@ class Compiled:
     def labelled(self, parts: Indices) -> list[tuple[Choice, Hashable]]:
         """Return the entries of a piece's label, each with its choice."""
         choices = map(self.choices.__getitem__, self.problem.choices.choice_of[parts].tolist())
-        return list(zip(choices, map(self.part_labels.__getitem__, parts.tolist()), strict=True))
+        entries = zip(choices, map(self.part_labels.__getitem__, parts.tolist()), strict=True)
+        return [(choice, label) for choice, label in entries if choice.is_labelled]
 
     def label(self, parts: Indices) -> Hashable:
         """Return a piece's label: that of its one choice, a tuple for several, None for none."""
-        labels = tuple(self.part_labels[part] for part in parts.tolist())
+        labels = tuple(label for _, label in self.labelled(parts))
         return labels[0] if len(labels) == 1 else labels or None
 
     @cached_property
     def labels(self) -> list[Hashable]:
         """The labels of all pieces. Asking for them lists the pieces."""
         tree = self.problem.choices
-        if len(tree.held) == 1:
-            return self.part_labels[1:]
-        if tree.is_flat and len(tree.held) > 1:
-            starts = tree.option_starts
-            return list(product(*(self.part_labels[starts[c] : starts[c + 1]] for c in tree.held)))
+        if all(choice.is_labelled for choice in self.choices):
+            if len(tree.held) == 1:
+                return self.part_labels[1:]
+            if tree.is_flat and len(tree.held) > 1:
+                starts = tree.option_starts
+                return list(
+                    product(*(self.part_labels[starts[c] : starts[c + 1]] for c in tree.held))
+                )
         return [self.label(tree.parts_of(piece)) for piece in range(tree.piece_count)]
+
+    def distinct_labels(self, most: int) -> list[Hashable] | None:
+        """Return each label once, or None if the choices multiply to more than ``most``."""
+        if all(choice.is_labelled for choice in self.choices):
+            tree = self.problem.choices
+            return self.labels if len(tree.held) <= 1 or tree.piece_count <= most else None
+        structure = self.structure
+        return list(dict(structure.pieces())) if structure.count_pieces() <= most else None
 
 
 def compile_structure(structure: Structure, shapes: Shapes, budget: Budget) -> Compiled:
@@ -131,7 +146,10 @@ class _Compiler:
         column = {id(variable): k for k, variable in enumerate(variables)}
         objectives, constants, _ = self._objectives.finish(fold)
         functions, offsets, sizes = self._rows.functions.finish(fold)
+        # A variable that was substituted out is held at 0, and gets its value afterwards.
+        bounds = column_bounds(variables, {id(link.variable) for link in structure.links})
         rows = Rows(functions, *self._rows.bounds(offsets, sizes))
+        rows = forgiven(rows, self._rows.functions.allowance(), *bounds[:2])
 
         groups: dict[tuple[int, bool], list[Epigraph]] = {}
         for epigraph in structure.epigraphs:
@@ -143,11 +161,9 @@ class _Compiler:
             columns = np.array([column[id(e.variable)] for e in group])
             levels.append(Level(rows.take(places), starts, columns, places, least))
         tree, choices = _choice_tree(parts)
-        # A variable that was substituted out is held at 0, and gets its value afterwards.
-        held = {id(link.variable) for link in structure.links}
         numbers = np.cumsum([0] + [part.count for part in parts]).tolist()
         problem = Problem(
-            *column_bounds(variables, held),
+            *bounds,
             shared_width=shared_width,
             parts=objectives,
             constants=constants,
@@ -178,6 +194,7 @@ class _Compiler:
             choices,
             np.array([choice.splits_row for choice in choices], bool),
             self._rows.nesting,
+            {row - lazy_count: margin for row, margin in self._rows.margins.items()},
         )
 
     def _add_objectives(self, parts: list[Part]) -> None:

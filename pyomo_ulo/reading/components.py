@@ -14,9 +14,11 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr.relational_expr import EqualityExpression, RangedExpression
 from pyomo.core.kernel.block import IBlock
 from pyomo.gdp import Disjunct, Disjunction
+from pyomo.mpec import Complementarity
 from pyomo.network import Port
 
 from pyomo_ulo.errors import StructureError
+from pyomo_ulo.pyomo_private import complemented
 from pyomo_ulo.reading.shapes import variables_in
 from pyomo_ulo.reading.structure import Row
 
@@ -26,6 +28,7 @@ Stated = tuple[Any, bool]
 #: Component types that are either read or have no bearing on the optimum.
 _UNDERSTOOD = {
     Block,
+    Complementarity,
     Constraint,
     Disjunct,
     Disjunction,
@@ -36,7 +39,6 @@ _UNDERSTOOD = {
 }
 _REMEDIES = {
     "Arc": "Apply the transformation 'network.expand_arcs' first",
-    "Complementarity": "Apply the transformation 'mpec.simple_disjunction' first",
     "DerivativeVar": "Apply the transformation 'dae.finite_difference' first",
     "Integral": "Apply the transformation 'dae.finite_difference' first",
     "Objective": "Move it out of the Disjunct, with a variable for the part that differs",
@@ -118,6 +120,8 @@ def variable_uses(blocks: list[Any], stated: Callable[[Any], list[Stated]]) -> C
             note(item.terms[0][1].args if in_bulk else _numeric_variables(relation(item)))
         for item in active(block, LogicalConstraint) + active(block, Objective):
             note(_numeric_variables(item.expr))
+        for condition in active(block, Complementarity):
+            note(_numeric_variables(*complemented(condition)))
         for ordered_set in active(block, SOSConstraint):
             note(ordered_set.get_variables())
     return uses
@@ -139,8 +143,8 @@ def tied_binary(boolean: Any) -> Any:
     return boolean
 
 
-def _numeric_variables(expr: Any) -> Iterator[Any]:
-    return map(tied_binary, variables_in([expr]))
+def _numeric_variables(*expressions: Any) -> Iterator[Any]:
+    return map(tied_binary, variables_in(expressions))
 
 
 def _refuse_others(model: Any, understood: set[type]) -> None:

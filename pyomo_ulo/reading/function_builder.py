@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 
 from pyomo_ulo.arrays import Floats, Indices
+from pyomo_ulo.atoms.atom import Term
 from pyomo_ulo.problem.algebra import Functions
 from pyomo_ulo.problem.matrices import Matrix, compressed, is_dense
+from pyomo_ulo.problem.rows import PLAIN
 from pyomo_ulo.problem.tape import Tape
 from pyomo_ulo.reading.columns import Fold
 from pyomo_ulo.reading.numbers import INFINITE, bad_number, number
 from pyomo_ulo.reading.reader import Polynomial, Reader, Squares
 from pyomo_ulo.reading.recorder import record
 from pyomo_ulo.reading.sources import Sources
-from pyomo_ulo.reading.structure import Term
 from pyomo_ulo.reading.terms import AffineBuilder
 
 
@@ -33,6 +34,7 @@ class FunctionBuilder:
         self._squares: dict[int, int] = {}
         self._factor_height = 0
         self._norms: list[int] = []
+        self._inexact: dict[int, float] = {}
 
     def add_linear(self, weight: float, expr: Any, source: Any) -> None:
         """Add a ``LinearExpression``, by a short cut."""
@@ -70,6 +72,8 @@ class FunctionBuilder:
         if squares is not None:
             end = self._add_squares(row, squares)
             self._squares[row], self._factor_height = end - self._factor_height, end
+        if polynomial.inexact:
+            self._inexact[row] = polynomial.inexact
         if norm:
             self._norms.append(row)
         self.sources.append(source)
@@ -96,6 +100,12 @@ class FunctionBuilder:
         tapes = {k: tape.renumbered(fold.target) for k, tape in self.tapes.items()}
         self._reader.budget.check()
         return Functions(matrix, factor, offset, starts, is_norm, tapes), constants, sizes
+
+    def allowance(self) -> Floats:
+        """Return, after ``finish``, how far off each function's fixed terms may be."""
+        allowance = self.linear.doubt.copy()
+        allowance[list(self._inexact)] += PLAIN * np.array(list(self._inexact.values()))
+        return allowance
 
     def _add_squares(self, row: int, squares: Squares) -> int:
         end = self._factor_height

@@ -1,7 +1,7 @@
-"""Take the minima, maxima, absolute values and norms out of expressions.
+"""Take the atoms out of expressions.
 
-Such a node is a *kink*. Times its factor, a kink is either concave, a minimum of its
-branches, which becomes a choice; or convex, which becomes rows.
+One that is convex or concave is a *kink*. Times its factor, a kink is either a minimum of its
+branches, which becomes a choice; or convex, which becomes rows. Any other atom states itself.
 """
 
 from __future__ import annotations
@@ -12,17 +12,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
-from pyomo.core.expr.numeric_expr import AbsExpression, MaxExpression, MinExpression
 
+from pyomo_ulo.atoms.atom import Atom, Term
+from pyomo_ulo.atoms.extremum import Extremum, Unlabelled
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.reading.batches import Batch
 from pyomo_ulo.reading.bulk import BulkReader
-from pyomo_ulo.reading.domains import members_of, restricts_others
-from pyomo_ulo.reading.lifting import Lifter
+from pyomo_ulo.reading.domains import restricts_others
+from pyomo_ulo.reading.flattener import AtomFlattener
 from pyomo_ulo.reading.numbers import finite
-from pyomo_ulo.reading.shapes import CONSTANT, EXTREMUM, KINKED, Shapes
-from pyomo_ulo.reading.structure import Choice, Epigraph, Part, Row, Term
+from pyomo_ulo.reading.shapes import ATOM, CONSTANT, OPTIONAL, UNKNOWN
+from pyomo_ulo.reading.structure import Choice, Definition, Epigraph, Part, Row
 
 #: A row's only kink is replaced by one row a branch up to this many branches. Thousands of
 #: rows like ``abs(residual) <= t`` then need no variable each.
@@ -33,34 +34,39 @@ _MOST_COPIED_TERMS = 200_000
 
 @dataclass(slots=True)
 class Kink:
+    """A multiple of a convex or concave atom."""
+
     factor: Any
-    node: Any
+    atom: Any
     #: The sign of the factor's current value.
     sign: int
+    #: Whether a choice of its branches is part of a piece's label.
+    is_labelled: bool = True
+
+    @property
+    def node(self) -> Any:
+        return self.atom.node
 
     @property
     def is_norm(self) -> bool:
-        return not isinstance(self.node, (MinExpression, MaxExpression, AbsExpression))
+        return not isinstance(self.atom, Extremum)
 
     @property
     def is_convex(self) -> bool:
-        return (self.sign < 0) == isinstance(self.node, MinExpression)
+        return bool(self.sign == self.atom.curvature)
 
     @property
-    def batch(self) -> Batch | None:
-        """The members, if they were given as arrays."""
-        first = self.node.arg(0)
-        return first if first.__class__ is Batch else None
+    def key(self) -> tuple[int, int, bool]:
+        return id(self.node), self.sign, self.is_labelled or self.is_convex
 
-    def branches(self) -> list[Term]:
-        if isinstance(self.node, AbsExpression):
-            return [(self.factor, self.node.arg(0)), (-self.factor, self.node.arg(0))]
-        return [(self.factor, member) for member in members_of(self.node)]
+    def branches(self, factor: Any = None) -> list[Term]:
+        factor = self.factor if factor is None else factor
+        return [(sign * factor, member) for sign, member in self.atom.branches()]
 
-    def labels(self) -> list[Hashable]:
-        if isinstance(self.node, AbsExpression):
-            return ["+", "-"]
-        return list(getattr(self.node, "labels", range(self.node.nargs())))
+    def choice(self, source: Any, **marks: bool) -> Choice:
+        """Return a choice of its branches, with no options yet."""
+        labels = list(self.atom.labels())
+        return Choice(source, labels, [], node=self.node, is_labelled=self.is_labelled, **marks)
 
 
 class KinkRemover:
@@ -72,24 +78,22 @@ class KinkRemover:
 
     def __init__(
         self,
-        shapes: Shapes,
-        new_variable: Callable[[], Any],
+        flattener: AtomFlattener,
         existing: dict[tuple[int, int], Any],
         budget: Budget,
         bulk: BulkReader | None,
-        lifter: Lifter,
     ) -> None:
         """Without ``bulk``, every member gets a row or a part of its own."""
         self._bulk = bulk
-        self._lifter = lifter
-        self._shapes = shapes
-        self._new_variable = new_variable
+        self._flattener = flattener
+        self._shapes = flattener.shapes
+        self._new_variable = flattener.new_variable
         self._existing = existing
         self._budget = budget
-        self._epigraphs: dict[tuple[int, int], Epigraph] = {}
+        self._epigraphs: dict[Hashable, Epigraph] = {}
         self._choices: dict[tuple[int, Hashable], tuple[Choice, Any]] = {}
-        self._inlined: set[int] = set()
-        self._foreseen: Counter[tuple[int, int]] = Counter()
+        self._inlined: dict[int, Any] = {}
+        self._foreseen: Counter[Hashable] = Counter()
         self._queue: deque[tuple[Callable[..., None], tuple[Any, ...]]] = deque()
 
     def finish(self) -> list[Epigraph]:
@@ -101,39 +105,51 @@ class KinkRemover:
 
     def separate(self, terms: list[Term], source: Any) -> tuple[list[Term], list[Kink]]:
         """Return the smooth terms and the kinks of a sum; a repeated kink comes once."""
-        plain: list[Term] = []
-        factors: dict[int, Any] = {}
+        shapes, plain = self._shapes, list[Term]()
+        found: dict[int, Term] = {}
+        while terms:
+            opened, terms = shapes.opened(terms, ATOM), []
+            for factor, node in opened:
+                shape = shapes.of(node)
+                if shape & ATOM and (atom := shapes.atom(node)) and atom.curvature:
+                    found[id(node)] = found.get(id(node), (0,))[0] + factor, atom
+                elif shape & UNKNOWN and not shape & ATOM:
+                    terms.append((factor, self._flattener.lifted(node, source)))
+                elif shape & (ATOM | OPTIONAL):
+                    for term in shapes.opened([(factor, node)], ATOM | OPTIONAL):
+                        stated = self._stated(*term, source)
+                        plain += [term] if stated is None else []
+                        terms += stated or []
+                else:
+                    plain.append((factor, node))
+        kinks = [self._kink(factor, atom, source, plain) for factor, atom in found.values()]
+        return plain, [kink for kink in kinks if kink is not None]
 
-        def add(factor: Any, expr: Any) -> None:
-            shape = self._shapes.of(expr)
-            if shape & KINKED:
-                factors[id(expr)] = factors.get(id(expr), 0) + factor
-            elif shape & EXTREMUM:
-                plain.append((factor, self._lifter.smooth(expr, source)))
-            else:
-                plain.append((factor, expr))
+    def _stated(self, factor: Any, node: Any, source: Any) -> list[Term] | None:
+        """Return the terms in the place of an atom that states itself, or None."""
+        if (atom := self._shapes.atom(node)) is None or self._shapes.is_constant(node):
+            return None
+        self._budget.check()
+        if not (weight := finite(factor, source)):
+            return self._flattener.weightless(node, source)
+        stand_in = self._flattener.state(atom, 1 if weight > 0 else -1, source)
+        return None if stand_in is None else [(factor, stand_in)]
 
-        for factor, expr in terms:
-            add(factor, expr)
-        kinks: list[Kink] = []
-        if not factors:
-            return plain, kinks
-        for node, summands in self._parents_first([expr for _, expr in terms]):
-            factor = factors[id(node)]
-            if summands is not None:
-                for inner, arg in summands:
-                    add(factor * inner, arg)
-            elif not node.nargs():
-                raise StructureError(
-                    f"'{source.name}' has an empty minimum or maximum; it needs at least one "
-                    "member."
-                )
-            elif weight := finite(factor, source):
-                kinks.append(Kink(factor, node, 1 if weight > 0 else -1))
-            elif self._shapes.degree(node) != CONSTANT:
-                # The variables of a kink with no weight still need values.
-                plain.append((0, node))
-        return plain, kinks
+    def _kink(self, factor: Any, atom: Atom, source: Any, plain: list[Term]) -> Kink | None:
+        """Return a kink, or add to the smooth terms what takes its place."""
+        if not (node := atom.node).nargs():
+            raise StructureError(
+                f"'{source.name}' has an empty minimum or maximum; it needs at least one member."
+            )
+        if not (weight := finite(factor, source)):
+            plain += self._flattener.weightless(node, source)
+            return None
+        is_labelled = not (isinstance(source, Definition) or isinstance(node, Unlabelled))
+        kink = Kink(factor, atom, 1 if weight > 0 else -1, is_labelled)
+        if is_labelled or not (self._flattener.listed and self._is_choice(kink)):
+            return kink
+        plain.append((factor, self._flattener.state(atom, kink.sign, source)))
+        return None
 
     def fill(self, part: Part, terms: list[Term], *, is_root: bool = False) -> None:
         """Add terms of the objective to a part."""
@@ -161,9 +177,7 @@ class KinkRemover:
         concave = self.choices_among(kinks)
         if len(concave) == 1 and isinstance(user, Part) and self._may_split(concave[0], plain):
             plain += [(kink.factor, kink.node) for kink in kinks if kink is not concave[0]]
-            choice = Choice(
-                row.source, concave[0].labels(), [], splits_row=True, node=concave[0].node
-            )
+            choice = concave[0].choice(row.source, splits_row=True)
             for branch in concave[0].branches():
                 choice.options.append(part := Part(row.source))
                 each = row.restated([*plain, branch])
@@ -188,7 +202,7 @@ class KinkRemover:
 
     def foresee(self, kinks: list[Kink]) -> None:
         """Note the concave kinks of a row to come: one that rows share is chosen only once."""
-        self._foreseen.update((id(kink.node), kink.sign) for kink in kinks)
+        self._foreseen.update(kink.key for kink in kinks)
 
     def choices_among(self, kinks: list[Kink]) -> list[Kink]:
         return [kink for kink in kinks if self._is_choice(kink)]
@@ -208,17 +222,18 @@ class KinkRemover:
 
     def _inline(self, kink: Kink) -> bool:
         # Only on first sight: a kink that many rows share gets one epigraph.
-        count = kink.node.nargs() if kink.batch is None else kink.batch.count
-        if kink.is_norm or count > _INLINE_BRANCHES or id(kink.node) in self._inlined:
+        if kink.is_norm or len(kink.atom.labels()) > _INLINE_BRANCHES:
             return False
-        self._inlined.add(id(kink.node))
+        if id(kink.node) in self._inlined:
+            return False
+        self._inlined[id(kink.node)] = kink.node
         return True
 
     def _choice(self, kink: Kink, source: Any) -> Choice:
         factor = kink.factor
         key = id(kink.node), factor if factor.__class__ in native_types else ("id", id(factor))
         if key not in self._choices:
-            choice = Choice(source, kink.labels(), [], in_objective=True, node=kink.node)
+            choice = kink.choice(source, in_objective=True)
             batches = self._batches(kink)
             choice.options += [Part(source, [(factor, batch)]) for batch in batches]
             for branch in [] if batches else kink.branches():
@@ -233,16 +248,14 @@ class KinkRemover:
         return self._choices[key][0]
 
     def _epigraph(self, kink: Kink, user: Part | Epigraph, source: Any, side: int = 0) -> Term:
-        key = id(kink.node), kink.sign
-        if key in self._existing:
-            return kink.sign * kink.factor, self._existing[key]
+        if (key := kink.key)[:2] in self._existing:
+            return kink.sign * kink.factor, self._existing[key[:2]]
         if key not in self._epigraphs:
             epigraph = self._epigraphs[key] = Epigraph(kink.node, kink.sign, self._new_variable())
             if not kink.is_convex:
-                epigraph.choice = Choice(source, kink.labels(), [], node=kink.node)
-            unit = Kink(kink.sign, kink.node, kink.sign)
+                epigraph.choice = kink.choice(source)
             batches = [(kink.sign, b) for b in self._batches(kink)] if kink.is_convex else []
-            for branch in [(1, kink.node)] if kink.is_norm else batches or unit.branches():
+            for branch in [(1, kink.node)] if kink.is_norm else batches or kink.branches(kink.sign):
                 row = Row([branch, (-1, epigraph.variable)], None, 0, source, 0, side=side)
                 if kink.is_convex and self._is_smooth(branch):
                     epigraph.rows.append(row)
@@ -255,13 +268,14 @@ class KinkRemover:
         return kink.sign * kink.factor, self._epigraphs[key].variable
 
     def _is_smooth(self, branch: Term) -> bool:
-        return not self._shapes.of(branch[1]) & (KINKED | EXTREMUM)
+        return not self._shapes.has_atoms(branch[1])
 
     def _batches(self, kink: Kink) -> list[Batch]:
         """Return all members as batches, or nothing if they must be taken one by one."""
         if self._bulk is None:
             return []
-        return self._bulk.members(kink.node.args) if kink.batch is None else [kink.batch]
+        batch = None if kink.is_norm else kink.atom.batch
+        return self._bulk.members(kink.node.args) if batch is None else [batch]
 
     def _one_row(self, row: Row, part: Part) -> None:
         self._substitute(row, *self._varying(row), part, part.rows)
@@ -278,9 +292,9 @@ class KinkRemover:
 
     def _in_place(self, kink: Kink, source: Any, user: Part, rows: list[Row]) -> Term:
         """Return a variable that lies above the kink only in the pieces that hold its row."""
-        variable, choice = self._new_variable(), Choice(source, kink.labels(), [], node=kink.node)
+        variable, choice = self._new_variable(), kink.choice(source)
         user.choices += [] if kink.is_convex else [choice]
-        for branch in Kink(kink.sign, kink.node, kink.sign).branches():
+        for branch in kink.branches(kink.sign):
             row = Row([branch, (-1, variable)], None, 0, source, 0)
             if kink.is_convex:
                 self.constrain_later(row, user, rows)
@@ -298,23 +312,8 @@ class KinkRemover:
 
     def _may_split(self, kink: Kink, plain: list[Term]) -> bool:
         """Whether each option gets a copy of the row, which saves a variable."""
-        key = id(kink.node), kink.sign
+        key = kink.key
         once = self._foreseen[key] <= 1 and key not in self._epigraphs
         self._foreseen[key] = 2
         copied = sum(getattr(expr, "nargs", int)() for _, expr in plain)
-        return once and copied * len(kink.labels()) <= _MOST_COPIED_TERMS
-
-    def _parents_first(self, roots: list[Any]) -> list[tuple[Any, list[Term] | None]]:
-        """List the kinked nodes below the roots, each after all that use it, left to right."""
-        order, seen = [], set()
-        stack: list[tuple[Any, Any, bool]] = [(root, None, False) for root in roots]
-        while stack:
-            node, summands, done = stack.pop()
-            if done:
-                order.append((node, summands))
-            elif self._shapes.of(node) & KINKED and id(node) not in seen:
-                seen.add(id(node))
-                summands = self._shapes.summands(node)
-                stack.append((node, summands, True))
-                stack.extend((arg, None, False) for _, arg in summands or ())
-        return order[::-1]
+        return once and copied * len(kink.atom.labels()) <= _MOST_COPIED_TERMS

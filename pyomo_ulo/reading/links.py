@@ -7,21 +7,12 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from pyomo.core.expr.numeric_expr import (
-    AbsExpression,
-    MaxExpression,
-    MinExpression,
-    MonomialTermExpression,
-)
-
-from pyomo_ulo.reading.batches import Batch
+from pyomo_ulo.atoms.atom import Term
 from pyomo_ulo.reading.kinks import KinkRemover
-from pyomo_ulo.reading.numbers import finite, number, stated_bounds
-from pyomo_ulo.reading.shapes import CONSTANT, QUADRATIC, Shapes, as_square, variables_in
-from pyomo_ulo.reading.structure import Link, Row, Structure, Term, total
-
-#: How far into an expression its range is sought.
-_DEEPEST = 8
+from pyomo_ulo.reading.numbers import finite, stated_bounds
+from pyomo_ulo.reading.ranges import StatedRanges
+from pyomo_ulo.reading.shapes import Shapes, variables_in
+from pyomo_ulo.reading.structure import Link, Row, Structure, total
 
 
 class Linker:
@@ -42,7 +33,7 @@ class Linker:
         ``ranked``, any bound may stop t in one that does not win."""
         self._ranked = ranked
         self._structure = structure
-        self._shapes = shapes
+        self._shapes, self._ranges = shapes, StatedRanges(shapes)
         self._remover = remover
         self._uses = uses
         objective = structure.objective
@@ -74,60 +65,19 @@ class Linker:
         lower, upper = stated_bounds(variable)
         if (lower, upper) == (-math.inf, math.inf):
             return True
-        low, high = self._range(terms, variable, _DEEPEST)
+        others = [term for term in self._shapes.opened(terms) if term[1] is not variable]
+        low, high = self._ranges.of_sum(others)
         return not self._ranked and lower <= low and high <= upper
-
-    def _range(self, terms: list[Term], ignored: Any, depth: int) -> tuple[float, float]:
-        low = high = 0.0
-        for factor, expr in terms:
-            if expr is ignored or not (weight := number(factor)):
-                continue
-            if self._shapes.degree(expr) == CONSTANT:
-                ends: Any = number(expr), number(expr)
-            elif not depth or isinstance(expr, Batch):
-                return -math.inf, math.inf
-            elif expr.is_variable_type():
-                ends = stated_bounds(expr)
-            elif (summands := self._shapes.summands(expr)) is not None:
-                ends = self._range(summands, ignored, depth - 1)
-            elif isinstance(expr, (MinExpression, MaxExpression)):
-                members = (self._range([(1, arg)], ignored, depth - 1) for arg in expr.args)
-                best = min if isinstance(expr, MinExpression) else max
-                ends = tuple(map(best, zip(*members, strict=True)))
-            elif self._is_never_negative(expr):
-                ends = 0, math.inf
-            else:
-                return -math.inf, math.inf
-            least, most = sorted(weight * end for end in ends)
-            low, high = low + least, high + most
-        return low, high
-
-    def _is_never_negative(self, expr: Any) -> bool:
-        if isinstance(expr, AbsExpression) or self._shapes.radicand(expr) is not None:
-            return True
-        square = as_square(expr) if self._shapes.degree(expr) == QUADRATIC else None
-        return square is not None and square[0] >= 0
 
     def _slopes(self, terms: list[Term], source: Any) -> dict[int, tuple[Any, float]]:
         """Return the coefficient, by id, of each continuous variable that occurs only linearly."""
-        slopes: dict[int, tuple[Any, float]] = {}
-        rest, entered = [], set()
-        stack = [(finite(factor, source), expr) for factor, expr in terms]
-        while stack:
-            weight, expr = stack.pop()
-            if self._shapes.degree(expr) == CONSTANT:
-                continue
-            if expr.__class__ is MonomialTermExpression:
-                weight, expr = weight * finite(expr.arg(0), source), expr.arg(1)
-            if expr.is_variable_type():
-                if expr.is_continuous():
-                    slopes[id(expr)] = expr, weight + slopes.get(id(expr), (expr, 0.0))[1]
-            # Opening a shared expression at each use could take exponential time.
-            elif id(expr) not in entered and (summands := self._shapes.summands(expr)):
-                entered.add(id(expr))
-                stack.extend((weight * finite(factor, source), arg) for factor, arg in summands)
-            else:
-                rest.append(expr)
-        for variable in variables_in(rest) if slopes else ():
+        varying = [term for term in self._shapes.opened(terms) if self._shapes.degree(term[1])]
+        slopes = {
+            id(item): (item, finite(factor, source))
+            for factor, item in varying
+            if item.is_variable_type() and item.is_continuous()
+        }
+        functions = (item for _, item in varying if not item.is_variable_type())
+        for variable in variables_in(functions) if slopes else ():
             slopes.pop(id(variable), None)
         return slopes

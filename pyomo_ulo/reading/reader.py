@@ -9,21 +9,26 @@ from typing import Any
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core.expr.numeric_expr import (
+    DivisionExpression,
     LinearExpression,
     MonomialTermExpression,
+    PowExpression,
     ProductExpression,
     SumExpression,
+    UnaryFunctionExpression,
 )
 from scipy import sparse
 
+from pyomo_ulo.atoms.atom import Term
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.reading.columns import ONE, Columns
 from pyomo_ulo.reading.numbers import bad_number, number
 from pyomo_ulo.reading.quadratic import factor
 from pyomo_ulo.reading.shapes import CONSTANT, QUADRATIC, Shapes, as_square, variables_in
-from pyomo_ulo.reading.structure import Term
 
 Weighted = list[tuple[float, Any]]
+
+_SMOOTH = DivisionExpression, PowExpression, ProductExpression, UnaryFunctionExpression
 
 
 @dataclass(slots=True)
@@ -35,6 +40,8 @@ class Polynomial:
     #: Weighted squares and products of affine expressions.
     quadratic: Weighted = field(default_factory=list)
     general: Weighted = field(default_factory=list)
+    #: The size of the constants that are smooth functions of fixed continuous variables.
+    inexact: float = 0.0
 
 
 @dataclass(slots=True)
@@ -129,7 +136,8 @@ class Reader:
             elif (summands := self.shapes.summands(node)) is not None:
                 stack.extend((weight * number(f), arg) for f, arg in reversed(summands))
             elif (degree := self.shapes.degree(node)) == CONSTANT:
-                into.affine.append((weight, (number(node),)))
+                into.affine.append((weight, (constant := number(node),)))
+                into.inexact += abs(weight * constant) if _is_inexact(node) else 0.0
             elif weight == 0:
                 into.affine.append((0.0, list(variables_in([node]))))
             else:
@@ -163,7 +171,10 @@ class Reader:
             for column, value in self._merged(polynomial.affine).items()
         ]
         return Polynomial(
-            [(1.0, items)], _unique(polynomial.quadratic), _unique(polynomial.general)
+            [(1.0, items)],
+            _unique(polynomial.quadratic),
+            _unique(polynomial.general),
+            polynomial.inexact,
         )
 
     def _factored(self, written: Weighted, terms: Weighted, source: Any) -> Squares | None:
@@ -201,7 +212,13 @@ class Reader:
         return None if root is None else Squares(written, root, columns, slope)
 
 
+def _is_inexact(node: Any) -> bool:
+    is_smooth = isinstance(node, _SMOOTH) and node.getname() not in ("abs", "ceil", "floor")
+    return is_smooth and all(variable.is_continuous() for variable in variables_in([node]))
+
+
 def _accumulate(into: Polynomial, weight: float, other: Polynomial) -> None:
+    into.inexact += abs(weight) * other.inexact
     into.affine += [(weight * w, items) for w, items in other.affine]
     into.quadratic += [(weight * w, node) for w, node in other.quadratic]
     into.general += [(weight * w, node) for w, node in other.general]

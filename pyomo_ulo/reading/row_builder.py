@@ -27,6 +27,7 @@ class RowBuilder:
         #: How each row's bound moves with its source's, and the rows' marks as in ``Row.side``.
         self.signs = VectorBuilder()
         self.sides: dict[int, int] = {}
+        self.margins: dict[int, float] = {}
         self.nesting: dict[int, tuple[int, ...]] = {}
 
     @property
@@ -41,6 +42,8 @@ class RowBuilder:
             if is_batch(row.terms):
                 self._add_batch(row)
             else:
+                if row.margin:
+                    self.margins[self.count] = row.margin
                 self._add_one(row)
         return range(first, self.count)
 

@@ -6,17 +6,14 @@ shared subexpression; on large models that alone would cost more than the solve.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import (
-    AbsExpression,
     DivisionExpression,
     LinearExpression,
-    MaxExpression,
-    MinExpression,
     MonomialTermExpression,
     NegationExpression,
     PowExpression,
@@ -25,23 +22,29 @@ from pyomo.core.expr.numeric_expr import (
     UnaryFunctionExpression,
 )
 
+from pyomo_ulo.atoms.atom import Atom, Term, atom_of
 from pyomo_ulo.reading.batches import Batch
 from pyomo_ulo.reading.numbers import number
-from pyomo_ulo.reading.structure import Term
 
-# A shape is a degree in its two low bits, and two flags.
+# A shape is a degree in its two low bits, and flags.
 CONSTANT, LINEAR, QUADRATIC, GENERAL = range(4)
 DEGREE = 3
-#: A minimum, maximum, ``abs`` or norm is a weighted summand of the expression.
-KINKED = 4
-#: A minimum or maximum of variables occurs in the expression, in any position.
-EXTREMUM = 8
+#: An atom is a weighted summand of the expression: one that must be stated; an optional one.
+ATOM, OPTIONAL = 4, 8
+#: These occur in it, in any position: an atom that nonlinear subsolvers do not know; one that is
+#: convex or concave; a function that is not piecewise linear.
+UNKNOWN, KINK, CURVED = 16, 32, 64
 
 
 class Shapes:
-    def __init__(self) -> None:
+    """The degrees of expressions and the atoms in them, at the Params' current values."""
+
+    def __init__(self, *, states_atoms: bool = True, states_optional: bool = False) -> None:
+        """Without ``states_atoms``, only the convex and the concave ones count as atoms."""
+        self.states_atoms, self.states_optional = states_atoms, states_optional
         # Each node is held beside its shape, so that its id cannot be reused.
         self._known: dict[int, tuple[int, Any]] = {}
+        self._atoms: dict[int, Atom] = {}
 
     def of(self, expr: Any) -> int:
         shape = self._immediate(expr)
@@ -66,6 +69,67 @@ class Shapes:
 
     def degree(self, expr: Any) -> int:
         return self.of(expr) & DEGREE
+
+    def is_constant(self, expr: Any) -> bool:
+        return self.degree(expr) == CONSTANT
+
+    def is_affine(self, expr: Any) -> bool:
+        return self.degree(expr) <= LINEAR
+
+    def is_linear(self, expr: Any) -> bool:
+        return not self.of(expr) & (KINK | CURVED)
+
+    def is_factor(self, expr: Any) -> bool:
+        return not self.of(expr) & (UNKNOWN | CURVED)
+
+    def has_atoms(self, expr: Any) -> bool:
+        return bool(self.of(expr) & (ATOM | OPTIONAL | UNKNOWN))
+
+    def atom(self, node: Any) -> Atom | None:
+        self.of(node)
+        return self._atoms.get(id(node))
+
+    def unknown_atoms(self, expr: Any) -> list[Atom]:
+        """Return the outermost atoms that nonlinear subsolvers do not know."""
+
+        def is_unknown(node: Any) -> bool:
+            return (atom := self.atom(node)) is not None and not atom.is_known
+
+        return [self._atoms[id(node)] for node in nodes_in(expr, is_unknown) if is_unknown(node)]
+
+    def opened(self, terms: list[Term], flags: int = DEGREE) -> list[Term]:
+        """Open the sums and multiples whose shapes have one of the flags, however they are shared.
+
+        A summand with such a flag comes once, with the sum of its factors.
+        """
+        found: list[Term] = []
+        factors: dict[int, Any] = {}
+
+        def add(factor: Any, expr: Any) -> None:
+            if self.of(expr) & flags:
+                factors[id(expr)] = factors.get(id(expr), 0) + factor
+            else:
+                found.append((factor, expr))
+
+        for factor, expr in terms:
+            add(factor, expr)
+        for node, summands in self._parents_first(terms, flags) if factors else ():
+            if summands is None:
+                found.append((factors[id(node)], node))
+            for inner, arg in summands or ():
+                add(factors[id(node)] * inner, arg)
+        return found
+
+    def coefficients(self, terms: list[Term]) -> tuple[list[Term], float]:
+        varying, constant = [], 0.0
+        for factor, item in self.opened(terms):
+            if not (weight := number(factor)):
+                continue
+            if self.is_constant(item):
+                constant += weight * number(item)
+            else:
+                varying.append((weight, item))
+        return varying, constant
 
     def summands(self, node: Any) -> list[Term] | None:
         """Open a sum, a named expression or a constant multiple; else return None."""
@@ -101,7 +165,7 @@ class Shapes:
         ):
             return None
         inside = node.arg(0)
-        if self.of(inside) != QUADRATIC:
+        if self.degree(inside) != QUADRATIC:
             return None
         stack = [(1.0, inside)]
         while stack:
@@ -151,21 +215,47 @@ class Shapes:
             flags |= shape & ~DEGREE
         if isinstance(node, (SumExpression, Batch)):
             return degree | flags
-        if isinstance(node, (MinExpression, MaxExpression)):
-            # An empty one is no constant, so that the remover meets it and refuses it.
-            return KINKED if shapes and degree == CONSTANT else GENERAL | KINKED | EXTREMUM
         if (terms := self.summands(node)) is not None:
             return self.of(terms[0][1])
+        atom, inside = self._atom(node), flags & (UNKNOWN | KINK | CURVED)
+        if atom is not None and atom.curvature and not atom.is_known:
+            # A minimum of constants may name a winner, and an empty one is met and refused.
+            return (
+                ATOM if shapes and degree == CONSTANT else GENERAL | ATOM | UNKNOWN | KINK | inside
+            )
         if degree == CONSTANT:
             return CONSTANT
-        if isinstance(node, AbsExpression) or self.radicand(node) is not None:
-            return GENERAL | KINKED | flags
-        if degree == LINEAR and (
-            isinstance(node, ProductExpression)
-            or (isinstance(node, PowExpression) and self._exponent(node) == 2)
-        ):
-            return QUADRATIC
-        return GENERAL | (flags & EXTREMUM)
+        is_product = isinstance(node, ProductExpression) or (
+            isinstance(node, PowExpression) and self._exponent(node) == 2
+        )
+        degree = QUADRATIC if degree == LINEAR and is_product else GENERAL
+        if atom is None:
+            return degree | inside | CURVED * node.is_numeric_type()
+        inside |= UNKNOWN * (not atom.is_known) | KINK * abs(atom.curvature)
+        inside |= CURVED * (not atom.is_piecewise_linear)
+        return degree | inside | (OPTIONAL if atom.is_optional else ATOM)
+
+    def _atom(self, node: Any) -> Atom | None:
+        if (atom := atom_of(node, self, optional=self.states_optional)) is None:
+            return None
+        return (
+            self._atoms.setdefault(id(node), atom) if atom.curvature or self.states_atoms else None
+        )
+
+    def _parents_first(self, roots: list[Term], flags: int) -> list[tuple[Any, list[Term] | None]]:
+        """List the nodes with such a flag, each after all that use it, left to right."""
+        order, seen = [], set()
+        stack: list[tuple[Any, Any, bool]] = [(root, None, False) for _, root in roots]
+        while stack:
+            node, summands, done = stack.pop()
+            if done:
+                order.append((node, summands))
+            elif self.of(node) & flags and id(node) not in seen:
+                seen.add(id(node))
+                summands = self.summands(node)
+                stack.append((node, summands, True))
+                stack.extend((arg, None, False) for _, arg in summands or ())
+        return order[::-1]
 
 
 def as_square(node: Any) -> tuple[float, Any] | None:
@@ -176,6 +266,19 @@ def as_square(node: Any) -> tuple[float, Any] | None:
     if left.__class__ is MonomialTermExpression and left.arg(1) is right:
         return number(left.arg(0)), right
     return None
+
+
+def nodes_in(expr: Any, is_closed: Callable[[Any], bool] = lambda _: False) -> Iterator[Any]:
+    """Yield each node once, without entering those that are closed, or plainly linear."""
+    seen, stack = set(), [expr]
+    while stack:
+        node = stack.pop()
+        if node.__class__ in native_types or not node.is_expression_type() or id(node) in seen:
+            continue
+        seen.add(id(node))
+        yield node
+        if not (isinstance(node, (Batch, LinearExpression)) or is_closed(node)):
+            stack.extend(node.args)
 
 
 def variables_in(expressions: Iterable[Any]) -> Iterator[Any]:

@@ -9,16 +9,14 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from graphlib import TopologicalSorter
 from math import log10, prod
 from typing import Any
 
+from pyomo_ulo.atoms.atom import Term
 from pyomo_ulo.reading.batches import Batch
-
-#: A factor that no unfixed variable enters, and the expression that it multiplies.
-Term = tuple[Any, Any]
 
 
 def total(terms: list[Term]) -> Any:
@@ -43,9 +41,20 @@ def counted(pieces: int) -> str:
     return str(pieces) if pieces < 10**8 else f"about 1e{log10(pieces):.0f}"
 
 
+class Definition:
+    """The source of rows that only define an atom's variables. It passes for the component in
+    which the atom was met, but has no dual and is in no conflict."""
+
+    def __init__(self, user: Any) -> None:
+        self.user, self.ctype = user, Definition
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.user, name)
+
+
 @dataclass(eq=False, slots=True)
 class Row:
-    """``lower <= sum(terms) + norm <= upper``, free of minima, maxima and ``abs``.
+    """``lower <= sum(terms) + norm <= upper``, free of atoms.
 
     If the first term is a ``Batch``, the row stands for one row a member, and its bounds may be
     arrays. The transformations never meet such a row.
@@ -66,6 +75,8 @@ class Row:
     nesting: tuple[int, ...] = ()
     #: For a batch of constraints, each of them; the source is then their component, or the first.
     members: Sequence[Any] | None = None
+    #: If it is the closure of a strict inequality: by how much that must be able to hold.
+    margin: float = 0.0
 
     @property
     def count(self) -> int:
@@ -73,7 +84,7 @@ class Row:
 
     def restated(self, terms: list[Term], norm: Term | None = None) -> Row:
         """Return the row with another body, and only its upper bound."""
-        return Row(terms, None, self.upper, self.source, self.sign, norm, self.side, self.nesting)
+        return replace(self, terms=terms, lower=None, norm=norm, members=None)
 
     def body(self) -> Any:
         return total(self.terms if self.norm is None else [*self.terms, self.norm])
@@ -98,6 +109,8 @@ class Part:
 
 @dataclass(eq=False, slots=True)
 class Choice:
+    """Each piece that contains the part that holds it contains one of its options."""
+
     source: Any
     labels: list[Hashable]
     options: list[Part]
@@ -107,6 +120,8 @@ class Choice:
     splits_row: bool = False
     #: The minimum, maximum or ``abs`` whose members the options are.
     node: Any = None
+    #: The choices of other atoms than the user's minima and maxima are no part of a piece's label.
+    is_labelled: bool = True
 
 
 @dataclass(eq=False, slots=True)
@@ -144,8 +159,22 @@ class Link:
     dual: float
 
 
+@dataclass(eq=False, slots=True)
+class Jump:
+    """``left <= right``, or ``left < right``, with no tolerance, wherever a flag is 1."""
+
+    left: Any
+    right: Any
+    strict: bool
+    flag: Any
+    #: By how much it must be able to hold, if its row is only its closure.
+    margin: float
+
+
 @dataclass(eq=False)
 class Structure:
+    """A model as parts, choices and rows, with what is needed for the way back."""
+
     #: The active objective, or None.
     objective: Any
     #: 1 if the model minimises, -1 if it maximises.
@@ -165,10 +194,17 @@ class Structure:
     auxiliary_component: Any = None
     #: Constraints that are not stated as they were written.
     rewritten: list[Any] = field(default_factory=list)
-    #: Components, each with a minimum or maximum inside a function and the variable equal to it.
+    #: Components, each with an atom inside a function and the variable equal to it.
     lifted: list[tuple[Any, Any, Any]] = field(default_factory=list)
     #: Components, each with a variable on whose bounds the way it was read relies.
     premises: list[tuple[Any, Any]] = field(default_factory=list)
+    #: By the id of a component, the source of the rows that define its atoms.
+    definitions: dict[int, Definition] = field(default_factory=dict)
+    #: Variables of ours, each with a node whose value it should have; inner ones first.
+    stand_ins: list[tuple[Any, Any]] = field(default_factory=list)
+    jumps: list[Jump] = field(default_factory=list)
+    #: Whether a product was stated that could have been left to a nonlinear subsolver.
+    has_optional_atoms: bool = False
     #: Variables that get a shared column although nothing may use them yet.
     kept: list[Any] = field(default_factory=list)
     #: Numbers the equations that are stated as two sides.
@@ -176,7 +212,13 @@ class Structure:
 
     def restated(self) -> set[int]:
         """Return the ids of the sources whose rows are not constraints of the model already."""
-        return {*map(id, self.rewritten), *(id(source) for source, _, _ in self.lifted)}
+        lifted = (source for source, _, _ in self.lifted)
+        return set(map(id, [*self.rewritten, *lifted, *self.definitions.values()]))
+
+    def definition_of(self, source: Any) -> Definition:
+        if isinstance(source, Definition):
+            return source
+        return self.definitions.setdefault(id(source), Definition(source))
 
     def place_epigraphs(self) -> tuple[dict[Any, Part], dict[Any, int]]:
         """Give each epigraph to the one part that uses it, else to the root; and say how deep."""
@@ -206,7 +248,7 @@ class Structure:
         return queue
 
     def count_pieces(self) -> int:
-        """Count the pieces without listing them."""
+        """Count the pieces that differ in their labels, without listing them."""
         graph = {
             part: [option for choice in part.choices for option in choice.options]
             for part in self.parts()
@@ -214,7 +256,8 @@ class Structure:
         }
         count: dict[Part, int] = {}
         for part in TopologicalSorter(graph).static_order():
-            sizes = (sum(count[option] for option in choice.options) for choice in part.choices)
+            labelled = (choice for choice in part.choices if choice.is_labelled)
+            sizes = (sum(count[option] for option in choice.options) for choice in labelled)
             count[part] = part.count * prod(sizes)
         return count.get(self.root, 1)
 
@@ -222,6 +265,7 @@ class Structure:
         """Yield each piece's label and its parts, the root left out.
 
         The label is that of the piece's one choice, a tuple for several, and None for none.
+        Choices with no label are left out.
         """
         stack: list[tuple[tuple[Hashable, ...], tuple[Part, ...], tuple[Choice, ...]]]
         stack = [((), (), tuple(self.root.choices))]
@@ -231,5 +275,9 @@ class Structure:
                 yield (labels[0] if len(labels) == 1 else labels or None), parts
                 continue
             choice, rest = pending[0], pending[1:]
-            for label, part in zip(choice.labels[::-1], choice.options[::-1], strict=True):
+            if not choice.is_labelled:
+                stack.append((labels, parts, rest))
+                continue
+            options = [part for part in choice.options for _ in range(part.count)]
+            for label, part in zip(choice.labels[::-1], options[::-1], strict=True):
                 stack.append(((*labels, label), (*parts, part), (*part.choices, *rest)))

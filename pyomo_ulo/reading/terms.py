@@ -54,6 +54,8 @@ class AffineBuilder:
         self._blocks: list[_Block] = []
         #: The constants of batches, each with its first row.
         self._constants: list[tuple[int, Floats]] = []
+        #: Once it is finished: how far each row's fixed continuous terms may be off.
+        self.doubt: Floats = np.zeros(0)
 
     def add(self, row: int, weight: float, terms: Sequence[Any]) -> None:
         """Add ``weight`` times the sum of monomials, variables and constants to a row."""
@@ -85,7 +87,7 @@ class AffineBuilder:
 
         It is dense if batches were, and they fill enough of it.
         """
-        blocks, self._blocks = self._blocks, []
+        blocks, self._blocks, self.doubt = self._blocks, [], np.zeros(height)
         filled = sum(block.entry_estimate() for block in blocks)
         if filled <= DENSE_SHARE * height * fold.width or not fold.width:
             for first, weight, block, columns in blocks:
@@ -125,6 +127,7 @@ class AffineBuilder:
                 fixed, values = compressed(matrix[:, ~is_free]), fold.value[columns[~is_free]]
                 constants[rows] += weight * (fixed @ values)
                 sizes[rows] += abs(fixed) @ np.abs(weight * values)
+                self.doubt[rows] += abs(fixed) @ (abs(weight) * fold.doubt[columns[~is_free]])
             _place(result[rows], weight, matrix, np.flatnonzero(is_free), targets[is_free])
         owners = np.repeat(np.arange(len(result)), np.diff(others.indptr))
         result[owners, others.indices] += others.data
@@ -140,6 +143,8 @@ class AffineBuilder:
         fixed = np.flatnonzero(targets == fold.width)
         with np.errstate(all="ignore"):
             constants = added_up(rows[fixed], values[fixed] * fold.value[columns[fixed]], height)
+            doubts = np.abs(values[fixed]) * fold.doubt[columns[fixed]]
+        self.doubt += np.bincount(rows[fixed], doubts, height)
         values[fixed] = 0
         if np.all(rows[:-1] <= rows[1:]):
             starts = np.append(0, np.cumsum(np.bincount(rows, minlength=height))).astype(np.int32)

@@ -69,10 +69,10 @@ def m():
     return m
 
 
-def test_a_relation_that_must_fail_is_turned_round_as_the_message_says(m):
+def test_a_relation_that_must_fail_has_an_open_side(m):
     m.rule = pyo.LogicalConstraint(expr=pyo.implies(m.x >= 3, m.b))
-    with pytest.raises(StructureError, match=r"lor\(x <= 3, b\) in place of implies\(x >= 3, b\)"):
-        solve(m)
+    assert status(solve(m)) == "optimal"
+    assert 3 - 1e-6 < m.x.value < 3
     m.rule.set_value(pyo.lor(m.x <= 3, m.b))
     assert (status(solve(m)), m.x.value, m.b.value) == ("optimal", 3, False)
 
@@ -109,8 +109,8 @@ def test_strict_inequalities(m):
     assert (status(solve(m)), m.x.value) == ("optimal", 3)
     m.objective.set_value(-m.x)
     m.rule.set_value(pyo.lor(m.x > 3, m.b))
-    with pytest.raises(StructureError, match="x >= 4 in place of x > 3"):
-        solve(m)
+    assert status(solve(m)) == "optimal"
+    assert 3 < m.x.value < 3 + 1e-6
     m.rule.set_value(pyo.lor(m.x >= 4, m.b))
     assert (status(solve(m)), m.x.value) == ("optimal", 4)
 

@@ -40,8 +40,8 @@ def m():
 def test_a_count_of_free_booleans_is_no_constant(m):
     m.on = pyo.BooleanVar(range(3), initialize=False)
     m.few = pyo.LogicalConstraint(expr=pyo.count_if(m.on) <= 1)
-    with pytest.raises(StructureError, match=r"'few'.*count_if"):
-        solve(m)
+    m.use = pyo.LogicalConstraint(range(3), rule=lambda m, k: m.on[k] | (m.x[k] <= 2))
+    assert optimum(m) == close_to(14)
 
 
 @pytest.mark.parametrize("used", [False, True])

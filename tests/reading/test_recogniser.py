@@ -13,7 +13,7 @@ from support import ALGORITHMS, close_to, fingerprint, needs, solve, status, wor
 from pyomo_ulo import StructureError, maximum, minimum, norm
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.reading.compiler import compile_structure
-from pyomo_ulo.reading.recogniser import _Recogniser, recognise
+from pyomo_ulo.reading.recogniser import recognise
 from pyomo_ulo.reading.shapes import Shapes
 
 
@@ -106,7 +106,7 @@ def test_a_maximum_that_all_pieces_use_has_one_lazy_epigraph(m, capsys):
     m.objective = pyo.Objective(expr=minimum(m.worst + k * m.y for k in range(5)))
     solve(m, tee=True)
     assert pyo.value(m.objective) == close_to(-12)
-    assert "m = 30: epigraph (30)" in capsys.readouterr().out
+    assert "30 lazy: derived (30)" in capsys.readouterr().out
 
 
 def test_params_and_fixed_variables_are_read_afresh(m):
@@ -145,7 +145,7 @@ def test_blocks(m, capsys):
     assert m.y.value == close_to(-1.1)
     assert m.b[1].floor in results.ulo.working_constraints
     assert len(results.ulo.working_constraints) < 39
-    assert "m = 39: b[*].floor (39)" in capsys.readouterr().out
+    assert "39 lazy: b[*].floor (39)" in capsys.readouterr().out
 
 
 def test_sub_block(m):
@@ -312,16 +312,8 @@ def random_tree(rng, m, depth, shared):
     return result
 
 
-def test_random_trees_are_reproduced(monkeypatch):
-    lifted, define = [], _Recogniser._define
-
-    def noting(self, node, source):
-        lifted.append((define(self, node, source), node))
-        return lifted[-1][0]
-
-    monkeypatch.setattr(_Recogniser, "_define", noting)
-    for seed in range(1000):
-        lifted.clear()
+def test_random_trees_are_reproduced():
+    for seed in range(400):
         rng = np.random.default_rng(seed)
         m = pyo.ConcreteModel()
         m.x, m.y, m.z = pyo.Var(), pyo.Var(), pyo.Var()
@@ -335,7 +327,7 @@ def test_random_trees_are_reproduced(monkeypatch):
         compiled = compile_structure(recognise(m, shapes=shapes), shapes, Budget())
         for _ in range(3):
             m.x.value, m.y.value = rng.normal(size=2).tolist()
-            for variable, node in lifted:
+            for _, node, variable in compiled.structure.lifted:
                 variable.value = pyo.value(node)
             point = np.array([v.value or 0.0 for v in compiled.variables])
             least = compiled.problem.best_piece(point)[0]

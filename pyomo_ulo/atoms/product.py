@@ -1,0 +1,142 @@
+"""A product or a quotient, of which one side takes few values: linear for each of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from pyomo.common.numeric_types import value as evaluated
+from pyomo.core.expr.numeric_expr import DivisionExpression, PowExpression, ProductExpression
+
+from pyomo_ulo.atoms.atom import Atom, Inspector, Term, Values, Writer
+
+_BINARY = frozenset({0.0, 1.0})
+
+
+class ProductAtom(Atom):
+    """The side with few values is multiplied out, so all comes down to products of variables."""
+
+    kinds = ProductExpression, PowExpression
+    is_known = is_optional = True
+
+    @classmethod
+    def matches(cls, node: Any, shapes: Inspector) -> bool:
+        left, right = _factors(node)
+        if isinstance(node, PowExpression) and not (
+            shapes.is_constant(node.arg(1)) and evaluated(node.arg(1), exception=False) == 2
+        ):
+            return False
+        if not (shapes.is_factor(left) and shapes.is_factor(right)):
+            return False
+        # Any other square is better left as the convex function that it is.
+        is_square = left is right or (isinstance(left, ProductExpression) and left.arg(1) is right)
+        return not is_square or (right.is_variable_type() and right.is_integer())
+
+    def values(self, of: Callable[[Any], Values]) -> Values:
+        first, second = map(of, _factors(self.node))
+        return first and second and frozenset(a * b for a in first for b in second)
+
+    def state(self, sign: int, writer: Writer) -> Any:
+        left, right = _factors(self.node)
+        ways = [
+            (cost, k)
+            for k, (few, other) in enumerate([(left, right), (right, left)])
+            if (cost := _cost(few, writer)) is not None and writer.can_switch(other)
+        ]
+        if not ways:
+            return None
+        few, other = (right, left) if min(ways)[1] else (left, right)
+        terms, constant = _split(writer.affine(few), writer.shapes)
+        inner, offset = _split(other := writer.affine(other), writer.shapes)
+        if len(inner) > 1:
+            inner, offset = [(1, writer.named(other))], 0
+        return constant * other + sum(
+            a * offset * first
+            + sum(a * b * _times(first, x, sign * evaluated(a * b), writer) for b, x in inner)
+            for a, first in terms
+        )
+
+
+class QuotientAtom(Atom):
+    """A quotient whose divisor takes few values, none of them 0."""
+
+    kinds = (DivisionExpression,)
+    is_known = is_optional = True
+
+    @classmethod
+    def matches(cls, node: Any, shapes: Inspector) -> bool:
+        return all(map(shapes.is_factor, node.args))
+
+    def state(self, sign: int, writer: Writer) -> Any:
+        above, below = self.node.args
+        if not (values := writer.values(below)) or 0 in values or not writer.can_switch(above):
+            return None
+        quotient = writer.stand_in(id(self.node), self.node)
+        if writer.is_new(id(self.node)):
+            for case, value in _by_value(writer.named(below), writer):
+                case.equal(quotient, writer.affine(above) / value)
+        return quotient
+
+
+def _factors(node: Any) -> Any:
+    return (node.arg(0),) * 2 if isinstance(node, PowExpression) else node.args
+
+
+def _split(expr: Any, shapes: Inspector) -> tuple[list[Term], Any]:
+    """Return the variables of an affine expression with their factors, and its constant."""
+    terms = shapes.opened([(1, expr)])
+    constant = sum(factor * item for factor, item in terms if shapes.is_constant(item))
+    return [term for term in terms if not shapes.is_constant(term[1])], constant
+
+
+def _cost(side: Any, writer: Writer) -> tuple[bool, int] | None:
+    """Return how dear it is to multiply a side out, or None unless its terms take few values."""
+    sets = [writer.values(item) for _, item in _split(side, writer.shapes)[0]]
+    return None if None in sets else (any(each != _BINARY for each in sets), len(sets))
+
+
+def _by_value(few: Any, writer: Writer) -> list[tuple[Writer, float]]:
+    """Return the cases of a variable that takes few values, each with its value."""
+    values = sorted(writer.values(few) or (), reverse=True)
+    if few.is_integer() and set(values) == _BINARY:
+        return list(zip(writer.switch(few), values, strict=True))
+    cases = writer.once(("values", id(few)), partial(writer.cases, len(values)))
+    if writer.is_new("pinned", id(few)):
+        for case, value in zip(cases, values, strict=True):
+            case.equal(few, value)
+    return list(zip(cases, values, strict=True))
+
+
+def _times(few: Any, other: Any, direction: float, writer: Writer) -> Any:
+    """Return what stands for a product of two variables, as ``Atom.state`` does."""
+    is_binary = writer.values(few) == _BINARY
+    if is_binary and few is other:
+        return few
+    key = "product", frozenset((id(few), id(other)))
+    product = writer.stand_in(key, few * other)
+    if is_binary and writer.values(other) == _BINARY:
+        product.bounds = 0, 1
+        if direction >= 0 and writer.is_new(key, 1):
+            writer.at_most(few + other - 1, product)
+        if direction <= 0 and writer.is_new(key, -1):
+            writer.at_most(product, few)
+            writer.at_most(product, other)
+    elif writer.is_new(key):
+        for case, value in _by_value(few, writer):
+            case.equal(product, value * other)
+        if is_binary and few.is_integer():
+            binaries: list[Any] = writer.once(("multiply", id(other)), list)
+            binaries.append(few)
+            if len(binaries) == 2:
+                writer.later(partial(_add_hulls, binaries, other, writer))
+    return product
+
+
+def _add_hulls(binaries: list[Any], other: Any, writer: Writer) -> None:
+    """Multiply ``sum(binaries) == 1`` by the variable: with that, the products are its parts in
+    the convex hull of the choice."""
+    for consequence, some, none in writer.exclusive(list(binaries)):
+        if none is None:
+            consequence.equal(sum(some) + (none := writer.variable(0, 1, integer=True)), 1)
+        consequence.equal(sum(_times(each, other, 0, writer) for each in [*some, none]), other)

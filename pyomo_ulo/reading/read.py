@@ -1,0 +1,39 @@
+"""From a model to a compiled problem."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo_ulo.budget import Budget
+from pyomo_ulo.problem.problem import Problem
+from pyomo_ulo.reading.compiler import Compiled, compile_structure
+from pyomo_ulo.reading.recogniser import recognise
+from pyomo_ulo.reading.shapes import Shapes
+
+
+def read_model(model: Any, budget: Budget, *, products: bool = True, **options: Any) -> Compiled:
+    """The options are those of ``recognise``.
+
+    With ``products``, those that have a side with few values are stated as linear rows, but only
+    if nothing nonconvex is then left and something was before. A convex quadratic is better left
+    whole, and a solver that is needed for the rest has its own ways with them.
+    """
+    shapes = Shapes()
+    structure = recognise(model, shapes=shapes, budget=budget, **options)
+    compiled = compile_structure(structure, shapes, budget)
+    if not (products and _is_nonconvex(compiled.problem)):
+        return compiled
+    shapes = Shapes(states_optional=True)
+    structure = recognise(model, shapes=shapes, budget=budget, **options)
+    if not structure.has_optional_atoms:
+        return compiled
+    convex = compile_structure(structure, shapes, budget)
+    return compiled if _is_nonconvex(convex.problem) else convex
+
+
+def _is_nonconvex(problem: Problem) -> bool:
+    """The concave side of ``loss == square`` does not count, as presolve may drop it."""
+    squared = problem.rows.functions.owner.tolist() if problem.is_general else []
+    convex = {-problem.sides[row] for row in squared if row in problem.sides}
+    tapes = problem.rows.functions.tapes
+    return bool(problem.parts.tapes) or any(problem.sides.get(row) not in convex for row in tapes)
