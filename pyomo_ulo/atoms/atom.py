@@ -110,12 +110,9 @@ class Writer(Protocol):
     def switch(self, flag: Any) -> Sequence[Writer]:
         """Return the writers whose rows hold where a flag that varies is 1, and where it is 0."""
 
-    def exclusive(self, binaries: list[Any]) -> list[tuple[Writer, list[Any], Any]]:
-        """Return the sets of the binaries of which a constraint lets at most one be 1.
-
-        Each comes after a writer for what follows from that constraint, and before the binary
-        that is 1 if none of them is, if the model has one.
-        """
+    def exclusive(self, binaries: list[Any]) -> list[tuple[Writer, list[Any]]]:
+        """Return the sets of the binaries of which a constraint lets at most one be 1, each with
+        one more if that is needed to add up to 1, and after a writer for what follows from it."""
 
 
 _BY_KIND: dict[type, list[type[Atom]]] = {}

@@ -136,7 +136,5 @@ def _times(few: Any, other: Any, direction: float, writer: Writer) -> Any:
 def _add_hulls(binaries: list[Any], other: Any, writer: Writer) -> None:
     """Multiply ``sum(binaries) == 1`` by the variable: with that, the products are its parts in
     the convex hull of the choice."""
-    for consequence, some, none in writer.exclusive(list(binaries)):
-        if none is None:
-            consequence.equal(sum(some) + (none := writer.variable(0, 1, integer=True)), 1)
-        consequence.equal(sum(_times(each, other, 0, writer) for each in [*some, none]), other)
+    for consequence, complete in writer.exclusive(list(binaries)):
+        consequence.equal(sum(_times(each, other, 0, writer) for each in complete), other)

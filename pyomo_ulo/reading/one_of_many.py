@@ -23,12 +23,6 @@ class ExclusiveSet:
     binaries: list[Any]
     is_equation: bool
 
-    def complement(self, some: list[Any]) -> Any:
-        """Return the binary or the number that makes some of them add up to 1, or None."""
-        given = set(map(id, some))
-        others = [binary for binary in self.binaries if id(binary) not in given] or [0]
-        return others[0] if self.is_equation and len(others) == 1 else None
-
 
 def exclusive_sets(structure: Structure, shapes: Shapes) -> dict[int, list[ExclusiveSet]]:
     """Return, by the id of each binary, its sets among the rows of all pieces."""

@@ -162,7 +162,7 @@ class ModelWriter:
         cases = self.once(("switch", id(binary)), partial(_Cases, [binary, 1 - binary]))
         return self._writers(cases)[:: 1 if weight > 0 else -1]
 
-    def exclusive(self, binaries: list[Any]) -> list[tuple[Any, list[Any], Any]]:
+    def exclusive(self, binaries: list[Any]) -> list[tuple[Any, list[Any]]]:
         if self.flattener.margin is not None:  # it only helps a solve of ours
             return []
         sets = self.once(
@@ -172,11 +172,15 @@ class ModelWriter:
         for binary in binaries:
             for each in sets.get(id(binary), ()):
                 found.setdefault(id(each), (each, []))[1].append(binary)
-        return [
-            (replace(self, source=each.source), some, each.complement(some))
-            for each, some in found.values()
-            if len(some) > 1
-        ]
+        results = []
+        for each, some in (pair for pair in found.values() if len(pair[1]) > 1):
+            writer, given = replace(self, source=each.source), set(map(id, some))
+            others = [binary for binary in each.binaries if id(binary) not in given]
+            if len(others) > 1 or not each.is_equation:
+                others = [self.variable(0, 1, integer=True)]
+                writer.equal(sum(some + others), 1)
+            results.append((writer, some + others))
+        return results
 
     def definitions(self) -> Any:
         """Return the writer of the rows that define the atoms of the source."""
