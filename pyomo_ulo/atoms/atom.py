@@ -52,6 +52,13 @@ class Writer(Protocol):
     @property
     def shapes(self) -> Inspector: ...
 
+    @property
+    def keeps_params(self) -> bool:
+        """Whether the rows outlive the Params' current values, as those of a transformation do."""
+
+    def is_summand(self, node: Any) -> bool:
+        """Return whether a multiple of the node is a summand of the objective."""
+
     def range(self, expr: Any) -> Interval:
         """Bound an expression by its variables' stated bounds. Of a ``Batch``, each member."""
 
@@ -104,8 +111,9 @@ class Writer(Protocol):
     def jump(self, left: Any, right: Any, *, strict: bool) -> None:
         """Require ``left < right`` or ``left <= right`` with no tolerance: a value jumps there."""
 
-    def cases(self, count: int) -> Sequence[Writer]:
-        """Return writers, of which the rows of at least one hold. The choice has no label."""
+    def cases(self, flags: int | list[Any]) -> Sequence[Writer]:
+        """Return so many writers, of which the rows of at least one hold; or one for each of some
+        binaries that add up to 1. The choice has no label."""
 
     def switch(self, flag: Any) -> Sequence[Writer]:
         """Return the writers whose rows hold where a flag that varies is 1, and where it is 0."""

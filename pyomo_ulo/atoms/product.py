@@ -12,6 +12,8 @@ from pyomo.core.expr.numeric_expr import DivisionExpression, PowExpression, Prod
 from pyomo_ulo.atoms.atom import Atom, Inspector, Term, Values, Writer
 
 _BINARY = frozenset({0.0, 1.0})
+#: Up to so many binaries that add up to 1 are one choice. Its size is the square of their number.
+_SMALL_GROUP = 12
 
 
 class ProductAtom(Atom):
@@ -113,28 +115,50 @@ def _times(few: Any, other: Any, direction: float, writer: Writer) -> Any:
     is_binary = writer.values(few) == _BINARY
     if is_binary and few is other:
         return few
-    key = "product", frozenset((id(few), id(other)))
-    product = writer.stand_in(key, few * other)
+    product = _stand_in(few, other, writer)
     if is_binary and writer.values(other) == _BINARY:
         product.bounds = 0, 1
-        if direction >= 0 and writer.is_new(key, 1):
+        if direction >= 0 and writer.is_new(id(product), 1):
             writer.at_most(few + other - 1, product)
-        if direction <= 0 and writer.is_new(key, -1):
+        if direction <= 0 and writer.is_new(id(product), -1):
             writer.at_most(product, few)
             writer.at_most(product, other)
-    elif writer.is_new(key):
+    elif is_binary and few.is_integer():
+        binaries: dict[int, Any] = writer.once(("multiply", id(other)), dict)
+        if not binaries:
+            writer.later(partial(_share_out, other, binaries, writer))
+        binaries[id(few)] = few
+    elif writer.is_new(id(product)):
         for case, value in _by_value(few, writer):
             case.equal(product, value * other)
-        if is_binary and few.is_integer():
-            binaries: list[Any] = writer.once(("multiply", id(other)), list)
-            binaries.append(few)
-            if len(binaries) == 2:
-                writer.later(partial(_add_hulls, binaries, other, writer))
     return product
 
 
-def _add_hulls(binaries: list[Any], other: Any, writer: Writer) -> None:
-    """Multiply ``sum(binaries) == 1`` by the variable: with that, the products are its parts in
-    the convex hull of the choice."""
-    for consequence, complete in writer.exclusive(list(binaries)):
-        consequence.equal(sum(_times(each, other, 0, writer) for each in complete), other)
+def _stand_in(few: Any, other: Any, writer: Writer) -> Any:
+    return writer.stand_in(("product", frozenset((id(few), id(other)))), few * other)
+
+
+def _share_out(other: Any, binaries: dict[int, Any], writer: Writer) -> None:
+    """State all products of binaries with one variable.
+
+    If some binaries add up to 1, their products add up to the variable. They are then its parts
+    in the convex hull of the choice of one of them.
+    """
+    chosen: set[int] = set()
+    for consequence, group in writer.exclusive(list(binaries.values())):
+        binaries.update(zip(keys := tuple(map(id, group)), group, strict=True))
+        parts = [_stand_in(binary, other, writer) for binary in group]
+        consequence.equal(sum(parts), other)
+        if len(group) <= _SMALL_GROUP and chosen.isdisjoint(keys):
+            chosen.update(keys)
+            cases = writer.once(("one of", frozenset(keys)), partial(_cases, group, consequence))
+            for key, own in zip(keys, parts, strict=True):
+                for part in parts:
+                    cases[key].equal(part, other if part is own else 0)
+    for key, binary in binaries.items():
+        for case, value in [] if key in chosen else _by_value(binary, writer):
+            case.equal(_stand_in(binary, other, writer), value * other)
+
+
+def _cases(group: list[Any], writer: Writer) -> dict[int, Writer]:
+    return dict(zip(map(id, group), writer.cases(group), strict=True))

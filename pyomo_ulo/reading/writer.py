@@ -17,7 +17,7 @@ from pyomo_ulo.errors import StructureError
 from pyomo_ulo.reading.flattener import AtomFlattener
 from pyomo_ulo.reading.logic import Conditions
 from pyomo_ulo.reading.one_of_many import exclusive_sets
-from pyomo_ulo.reading.shapes import Shapes
+from pyomo_ulo.reading.shapes import ATOM, Shapes
 from pyomo_ulo.reading.strictness import side_of_jump
 from pyomo_ulo.reading.structure import Choice, Jump, Part, Row, negated
 
@@ -48,6 +48,17 @@ class ModelWriter:
     @property
     def shapes(self) -> Shapes:
         return self.flattener.shapes
+
+    @property
+    def keeps_params(self) -> bool:
+        return self.flattener.margin is not None
+
+    def is_summand(self, node: Any) -> bool:
+        objective = self.flattener.structure.objective
+        terms: list[Term] = [] if objective is None else [(1, objective.expr)]
+        return id(node) in self.once(
+            "summands", lambda: {id(x) for _, x in self.shapes.opened(terms, ATOM)}
+        )
 
     def range(self, expr: Any) -> Interval:
         self.flattener.rely_on(expr, self.source)
@@ -150,12 +161,11 @@ class ModelWriter:
                 terms, margin = [*terms, (1, flattener.margin)], 0.0
             self._add(terms, margin)
 
-    def cases(self, count: int) -> Sequence[ModelWriter]:
-        flags: list[Any] = [None] * count
-        if self.flattener.listed:
-            flags = [self.variable(0, 1, integer=True) for _ in flags]
+    def cases(self, flags: int | list[Any]) -> Sequence[ModelWriter]:
+        if isinstance(flags, int) and self.flattener.listed:
+            flags = [self.variable(0, 1, integer=True) for _ in range(flags)]
             self.equal(sum(flags), 1)
-        return self._writers(_Cases(flags))
+        return self._writers(_Cases([None] * flags if isinstance(flags, int) else flags))
 
     def switch(self, flag: Any) -> Sequence[ModelWriter]:
         ((weight, binary),), _ = self.shapes.coefficients([(1, flag)])
@@ -163,7 +173,7 @@ class ModelWriter:
         return self._writers(cases)[:: 1 if weight > 0 else -1]
 
     def exclusive(self, binaries: list[Any]) -> list[tuple[Any, list[Any]]]:
-        if self.flattener.margin is not None:  # it only helps a solve of ours
+        if self.keeps_params:  # it only helps a solve of ours
             return []
         sets = self.once(
             "exclusive", partial(exclusive_sets, self.flattener.structure, self.shapes)
