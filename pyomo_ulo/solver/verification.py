@@ -18,9 +18,12 @@ from pyomo.mpec import Complementarity
 
 from pyomo_ulo.arrays import Floats, Mask
 from pyomo_ulo.reading.batches import KeptAsArrays
+from pyomo_ulo.reading.complementarity import sides
 from pyomo_ulo.reading.components import relation
 from pyomo_ulo.reading.evaluator import Tolerance
 
+#: An integer may be this far off a whole number, where Pyomo's rounding at a jump needs that.
+_WHOLE = 1e-14
 #: So many are evaluated of each run of linear constraints that was read in bulk,
 _SAMPLES = 2
 #: and so many of all these at each point after the first.
@@ -55,7 +58,7 @@ class Verifier:
         if self._domains is None:
             self._domains = _domains(variables)
         (lower, upper, integer), point = self._domains, np.array(values, float)
-        fractional = integer & (point != np.round(point))
+        fractional = integer & ~np.isclose(point, np.round(point), _WHOLE, _WHOLE)
         for k in np.flatnonzero(~((lower <= point) & (point <= upper)) | fractional).tolist():
             bounds = RangedExpression((float(lower[k]), variables[k], float(upper[k])), False)
             if fractional[k] or not within.holds(bounds):
@@ -131,7 +134,7 @@ def _ordered_set_holds(ordered_set: Any, within: Tolerance) -> bool:
 
 
 def _complementarity_holds(condition: Any, within: Tolerance) -> bool:
-    lower, x, upper, force = condition.sides
+    lower, x, upper, force = sides(condition)
     lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
 
     def at_most(small: Any, large: Any) -> bool:

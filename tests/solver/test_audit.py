@@ -6,6 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.gdp import Disjunction
+from pyomo.mpec import Complementarity, complements
 from support import Linear, close_to, fingerprint, solve, status
 
 from pyomo_ulo import AffineConstraint, affine, maximum, minimum, norm
@@ -103,6 +104,8 @@ def corner():
         lambda m: AffineConstraint(np.eye(40), m.x, upper=np.arange(40) != 7),
         lambda m: pyo.LogicalConstraint(expr=m.on.implies(m.x[3] <= 0.5)),
         lambda m: pyo.SOSConstraint(var=m.x, sos=2),
+        lambda m: Complementarity(expr=complements(m.x[0] >= 0, m.x[1] >= 0.5)),
+        lambda m: Complementarity(expr=complements(pyo.inequality(0, m.x[0], 1), m.x[1])),
         lambda m: pyo.Block(
             rule=lambda b: b.add_component("row", pyo.Constraint(expr=m.x[0] == 0))
         ),
