@@ -16,7 +16,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import TerminationCondition
 from tqdm import tqdm
 
-from pyomo_ulo.bench.applications import as_written, with_choices, without_choices
+from pyomo_ulo.bench.applications import as_written, either_or, with_choices, without_choices
 from pyomo_ulo.bench.applications.application import Application
 from pyomo_ulo.study.timing import timed_solve, warm_up
 
@@ -41,6 +41,11 @@ FAMILIES: dict[str, tuple[Callable[..., Application], tuple[int, ...], tuple[int
     "store with losses": (as_written.storage, (600,), (30,)),
     "running peak": (as_written.running_peak, (800, 25), (30, 3)),
     "cheapest bill": (as_written.bills, (168, 4), (12, 3)),
+    "bulk price": (either_or.bulk_price, (40,), (5,)),
+    "pallets": (either_or.pallets, (16,), (4,)),
+    "carriers": (either_or.carriers, (52,), (4,)),
+    "one source": (either_or.one_source, (150,), (6,)),
+    "auctions": (either_or.auctions, (24, 5), (3, 3)),
 }
 #: ulo is on target within this multiple of the best hand-written model's time, plus the seconds.
 _FACTOR, _ALLOWANCE = 1.5, 0.3

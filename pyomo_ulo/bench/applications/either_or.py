@@ -10,6 +10,8 @@ from pyomo.mpec import ComplementarityList, complements
 
 from pyomo_ulo.bench.applications.application import Application, add_rows, dot
 
+_KIND = "if-then, rounding and products"
+
 
 def _purchases(need: list[int], most: float, holding: float, cost: Any) -> Any:
     """Meet a demand from orders and stock. ``cost`` takes the model, a week and its order."""
@@ -29,6 +31,7 @@ def _contest(
         lambda: _purchases(need, most, holding, stated),
         {"MILP": lambda: _purchases(need, most, holding, by_hand)},
         has_choices=True,
+        kind=_KIND,
     )
 
 
@@ -124,7 +127,7 @@ def auctions(random: np.random.Generator, hours: int, rivals: int) -> Applicatio
             for k, (size, output) in enumerate(zip(sizes, outputs, strict=True)):
                 rent, loss = m.amounts.add(), m.amounts.add()
                 add_rows(m, [output <= size, price == (costs[k] if k else bid) + rent - loss])
-                earned -= size * rent * (k > 0)
+                earned -= size * rent if k else 0
                 for multiplier, slack in ((rent, size - output), (loss, output)):
                     if guess is None:
                         m.pairs.add(complements(multiplier >= 0, slack >= 0))
@@ -134,4 +137,4 @@ def auctions(random: np.random.Generator, hours: int, rivals: int) -> Applicatio
         m.objective = pyo.Objective(expr=earned, sense=pyo.maximize)
         return m
 
-    return Application(lambda: model(None), {"guessed M": lambda: model(120)})
+    return Application(lambda: model(None), {"guessed M": lambda: model(120)}, kind=_KIND)
