@@ -22,7 +22,7 @@ _SAME = 1e-14
 
 
 class Inexact(Exception):
-    """A row or some columns stand in the way of whole numbers. The reason follows their name."""
+    """A row or some columns stand in the way of whole numbers. The reason has a gap for the name."""
 
     def __init__(self, reason: str, *, row: int | None = None, columns: Indices | None = None):
         super().__init__(reason)
@@ -53,7 +53,7 @@ def differences(matrix: sparse.csr_array, among: Mask) -> Differences:
     slack = np.bincount(column[count[row] > 1], minlength=width) == 1
     slack[column[count[row] == 2]] = False
     if (crowded := np.flatnonzero(np.bincount(row[~slack[column]], minlength=height) > 2)).size:
-        raise Inexact("has more than two continuous variables", row=int(crowded[0]))
+        raise Inexact("{} has more than two continuous variables", row=int(crowded[0]))
 
     # Each term is tied to the first of its row, which is no slack unless all are.
     order = np.lexsort((slack[column], row))
@@ -63,7 +63,7 @@ def differences(matrix: sparse.csr_array, among: Mask) -> Differences:
     tail, head, ratio = column[first[tied]], column[tied], -slope[first[tied]] / slope[tied]
     scale, component = _scales(tail, head, ratio, width)
     if (odd := np.flatnonzero(~is_same(scale[head], ratio * scale[tail]))).size:
-        reason = "is no bound on the difference of its two continuous variables"
+        reason = "{} is no bound on the difference of its two continuous variables"
         raise Inexact(reason, row=int(row[tied[odd[0]]]))
     lead, unit = np.full(height, -1), np.ones(height)
     lead[row], unit[row] = column[first], np.abs(slope * scale[column])[first]

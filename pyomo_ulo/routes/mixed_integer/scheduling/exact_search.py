@@ -40,9 +40,9 @@ class ExactSearch:
     def __init__(self, job: Job, program: Program) -> None:
         self._job, self._program = job, program
         if program.objective.curved.any():
-            raise Inexact("is not linear")
+            raise Inexact("{} is not linear")
         if (curved := np.flatnonzero(all_rows(program).functions.curved)).size:
-            raise Inexact("is not linear", row=int(curved[0]))
+            raise Inexact("{} is not linear", row=int(curved[0]))
         scope = tightened(program, Scope.of(program), np.inf, job.budget)
         program, lower, upper, self._changes = without_cost_columns(
             program, scope.lower, scope.upper
@@ -54,7 +54,7 @@ class ExactSearch:
         vast = largest_terms(self._grid.rows, whole.lower, whole.upper) >= cpsat.LARGEST
         if vast.any() or reach.max(initial=0) >= _MOST_STEPS or 2 * reach.sum() >= cpsat.LARGEST:
             widest = np.argmax(np.where(program.defined, 0, reach))
-            raise Inexact("has bounds too wide for 64 bits", columns=np.array([widest]))
+            raise Inexact("the bounds of {} are too wide for 64 bits", columns=np.array([widest]))
         parts = self._changes[-1].least_costs if self._changes else None
         if parts is not None:
             parts = replace(parts, functions=self._grid.in_steps(parts.functions))

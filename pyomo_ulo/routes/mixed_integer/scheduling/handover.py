@@ -127,9 +127,9 @@ def _blame(job: Job, program: Program, error: Inexact) -> str:
     if (columns := error.columns) is not None:
         own = columns[columns < len(job.problem.lower)]
         own = own[np.isin(job.written_columns(own), compiled.user_columns)]
-        return f"{job.names(own, _NAMED) or 'a minimum or maximum'} {error.reason}"
+        return error.reason.format(job.names(own, _NAMED) or "a minimum or maximum")
     row = -1 if error.row is None else int(program.origins[error.row])
     if row >= 0 and job.normal is not None:
         row = int(job.normal.origins[row])
     source = compiled.sources[row] if row >= 0 else compiled.structure.objective
-    return f"'{source.name}' {error.reason}"
+    return error.reason.format(f"'{source.name}'")

@@ -27,7 +27,7 @@ from pyomo_ulo.search.subruns import OracleMaker
 
 #: A horizon is widened by this share of itself, for the rounding of its sum.
 _ROUNDING = 1e-12
-_UNBOUNDED = "has no bound, and none can be derived"
+_UNBOUNDED = "no finite bounds can be derived for {}"
 
 
 def horizon(

@@ -30,7 +30,7 @@ _MOST_PARTS = 10**7
 _LAST_BITS = 4e-16
 #: plus what subtracting larger data leaves, as in 1000.1 - 999.8: this share, within these ends.
 _CANCELLED, _LEAST_NOISE, _MOST_NOISE = 1e-11, 1e-13, 1e-9
-_OFF_GRID = "has a number that shares no step, such as 1 or 0.001, with the others"
+_OFF_GRID = "{} has a number that shares no step, such as 1 or 0.001, with the others"
 
 
 @dataclass(eq=False)
@@ -130,13 +130,22 @@ def common_step(numbers: Floats) -> tuple[float, float] | int:
     sizes = np.abs(numbers)
     if (largest := sizes.max(initial=0)) <= _LEAST_NOISE * _CANCELLED:
         return 1, 1
-    base, parts = 10.0 ** max(0, -math.floor(math.log10(largest))), 1
-    while (off := np.flatnonzero(~_is_whole(counts := sizes * (base * parts)))).size:
+    step = _divided(sizes, 10.0 ** min(0, math.floor(math.log10(largest))))
+    # The numbers may also have any factor in common, such as a weight.
+    other = _divided(sizes, float(largest)) if isinstance(step, int) else step
+    return step if isinstance(other, int) else other
+
+
+def _divided(sizes: Floats, unit: float) -> tuple[float, float] | int:
+    """Do the same for steps that are simple fractions of a unit."""
+    parts = 1
+    while (off := np.flatnonzero(~_is_whole(counts := sizes * parts / unit))).size:
         finer = _denominator(float(counts[off[0]]), _MOST_PARTS // parts)
         if finer == 1:
             return int(off[0])
         parts *= finer
-    return math.gcd(*map(int, np.unique(np.round(counts)))), base * parts
+    whole = math.gcd(*map(int, np.unique(np.round(counts))))
+    return (whole, parts / unit) if unit < 1 else (whole * unit, parts)
 
 
 def _steps(numbers: Floats, owner: Indices, count: int) -> tuple[Floats, Floats, int | None]:
