@@ -7,13 +7,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from pyomo_ulo.arrays import Floats
+import numpy as np
+
+from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.budget import Budget, Exhausted
 from pyomo_ulo.problem.answer import Answer, Status
 from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.problem.scaling import PieceScaling, Scaling
 from pyomo_ulo.subsolvers.condensed import condensed
+from pyomo_ulo.subsolvers.highs import HighsSubsolver
 from pyomo_ulo.subsolvers.registry import installed, suitable
 from pyomo_ulo.subsolvers.subsolver import Abilities, Request, Subsolver, SubsolverRefusal
 
@@ -122,6 +125,16 @@ class Attempt:
             if answer.status is Status.FAILED:
                 answer.bound = -math.inf
         return answer
+
+    def sweep(self, costs: Floats, rows: Indices, cutoffs: Floats) -> tuple[Floats, Floats] | None:
+        """See ``TunedOracle``. The costs are scaled as those of the last solve were."""
+        if self.last is None or not isinstance(subsolver := self._subsolver, HighsSubsolver):
+            return None
+        factor = self.last.objective
+        duals, effort = subsolver.sweep(
+            costs * (self.last.columns * factor), rows, cutoffs * factor
+        )
+        return duals * (np.concatenate(self.scaling.factors(rows)) / factor), effort
 
     def _meant(self, bound: float) -> float:
         return -math.inf if bound < _BOTTOMLESS and self.scaling.core.is_general else bound

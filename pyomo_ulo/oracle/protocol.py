@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.problem.answer import Answer, Duals
-from pyomo_ulo.problem.relaxation import Relaxation
+from pyomo_ulo.problem.problem import Problem
 
 
 class Oracle(Protocol):
@@ -58,6 +58,8 @@ class Oracle(Protocol):
 class TunedOracle(Oracle, Protocol):
     """What ``auto`` needs besides."""
 
+    #: Screening works on its data.
+    problem: Problem
     column_count: int
     #: The average number of nonzeros in a lazy row.
     row_size: float
@@ -73,5 +75,9 @@ class TunedOracle(Oracle, Protocol):
     def repair(self, point: Any) -> Any:
         """Return a feasible point made from this one without a solve, or None."""
 
-    def relaxation(self) -> Relaxation | None:
-        """Return the problem in the form that screening takes, if it has one."""
+    def sweep(self, costs: Floats, rows: Indices, cutoffs: Floats) -> tuple[Floats, Floats] | None:
+        """Minimise linear costs in turn, up to the first that may beat its cutoff.
+
+        For those before it, return unchecked multipliers of the lazy rows and then the basic ones,
+        a row each; and the work for each, that one included. None if the subsolver cannot.
+        """

@@ -11,6 +11,9 @@ from pyomo_ulo.arrays import Floats
 from pyomo_ulo.problem.algebra import spans
 from pyomo_ulo.problem.rows import Rows
 
+#: Below this a point is at a cone's apex, where the slack gives the multiplier no direction.
+_APEX = 1e-12
+
 
 @dataclass(eq=False)
 class Cone:
@@ -19,8 +22,15 @@ class Cone:
     row: int
     normals: Floats
     limits: Floats
-    #: For the cone's multipliers z, the row's dual value is ``-weights @ z[: len(weights)]``.
+    #: For the cone's multipliers z, the row's dual value is ``-weights @ z``.
     weights: Floats
+
+
+def cone_multipliers(slack: Floats, weights: Floats, dual: float) -> Floats:
+    """Return a cone's multipliers at an optimum: its slack, mirrored and scaled to its dual."""
+    mirror = np.append(slack[0], -slack[1:])
+    scale = weights @ mirror
+    return mirror * (max(0, -dual) / scale if scale > _APEX else 0)
 
 
 class Cones:
@@ -39,10 +49,9 @@ class Cones:
         functions, limit = rows.functions.take(which), rows.upper[which]
         is_norm = functions.is_norm
         ball = ~is_norm & (np.diff(functions.linear.indptr) == 0) & (limit > 0)
-        self._rotated = rotated = ~is_norm & ~ball
+        rotated = ~is_norm & ~ball
         radius = np.sqrt(np.where(ball, limit, 1))
         root = 2.0 ** np.round(np.log2(np.maximum(1, np.abs(limit))) / 2)
-        self._weight = np.where(ball, 0.5 / radius, 1)
         tails = np.diff(functions.starts)
         self.starts = np.append(0, np.cumsum(1 + rotated + tails))
         heads, seconds = self.starts[:-1], self.starts[:-1][rotated] + 1
@@ -57,15 +66,16 @@ class Cones:
         self.normals = sparse.diags_array(scale) @ stacked[source] if which.size else stacked[:0]
         self._scale, self._square_count = scale, len(rows.functions.offset)
         self._squares = spans(rows.functions.starts, which)
-        self.limits = np.zeros(len(source))
+        self.limits, self.weights = np.zeros(len(source)), np.zeros(len(source))
+        self.weights[heads], self.weights[seconds] = np.where(ball, 0.5 / radius, 1), 1
         self.limits[in_tail] = -scale[in_tail] * functions.offset
         self.limits[heads] = np.where(ball, radius, limit + rotated * root**2)
         self.limits[seconds] = (limit - root**2)[rotated]
 
     def duals(self, multipliers: Floats) -> Floats:
         """Return the rows' dual values, given the multipliers of all cones."""
-        heads = self.starts[:-1]
-        return -self._weight * (multipliers[heads] + self._rotated * multipliers[heads + 1])
+        weighted = self.weights * multipliers[: len(self.weights)]
+        return -np.add.reduceat(weighted, self.starts[:-1]) if self.rows.size else weighted
 
     def slopes(self, multipliers: Floats) -> Floats:
         """Return the multipliers of the rows' residuals, given those of all cones."""
@@ -77,6 +87,5 @@ class Cones:
         normals, cones = self.normals.toarray(), []
         for k, row in enumerate(self.rows.tolist()):
             entries = slice(self.starts[k], self.starts[k + 1])
-            weights = np.full(1 + self._rotated[k], self._weight[k])
-            cones.append(Cone(row, normals[entries], self.limits[entries], weights))
+            cones.append(Cone(row, normals[entries], self.limits[entries], self.weights[entries]))
         return cones

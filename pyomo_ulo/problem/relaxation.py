@@ -10,7 +10,8 @@ from scipy import sparse
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.cones import Cone, Cones
-from pyomo_ulo.problem.matrices import Matrix, dense, is_dense
+from pyomo_ulo.problem.matrices import Matrix, dense, is_dense, used_columns
+from pyomo_ulo.problem.own_terms import OwnTerms, Unsuitable, spare_columns
 from pyomo_ulo.problem.presolve.definitions import Substitution, find_definitions
 from pyomo_ulo.problem.problem import Problem
 
@@ -18,7 +19,7 @@ from pyomo_ulo.problem.problem import Problem
 _MOST_FREE_COLUMNS = 1500
 #: Equations that define no column are eliminated once, in dense form, over so many columns.
 _MOST_COLUMNS = 4000
-#: Rows of all cones together, in units of the number of columns.
+#: Cones with more rows together, in units of the number of columns, give way to their tangents.
 _MOST_CONE_ROWS = 8
 #: Entries of the objective's squares, and of the definitions, which are held dense.
 _MOST_FACTOR_ENTRIES = 4_000_000
@@ -28,32 +29,31 @@ _EPSILON = np.finfo(float).eps
 
 @dataclass(eq=False)
 class Costs:
-    """The affine terms of some pieces, a row each."""
+    """The affine terms and the own terms of some pieces, a row each."""
 
     slopes: Floats
     #: At least the slopes' sizes. A slope is off by at most ``Relaxation.rounding`` times this.
     sizes: Floats
     #: Rounded down.
     constants: Floats
+    normals: Floats
+    limits: Floats
 
     def __len__(self) -> int:
         return len(self.slopes)
 
     def __getitem__(self, chosen: slice | Indices | Mask) -> Costs:
-        return Costs(self.slopes[chosen], self.sizes[chosen], self.constants[chosen])
+        return Costs(*(each[chosen] for each in vars(self).values()))
 
     def followed_by(self, more: Costs) -> Costs:
-        return Costs(
-            np.vstack([self.slopes, more.slopes]),
-            np.vstack([self.sizes, more.sizes]),
-            np.append(self.constants, more.constants),
-        )
+        pairs = zip(vars(self).values(), vars(more).values(), strict=True)
+        return Costs(*map(np.concatenate, pairs))
 
 
 @dataclass(eq=False)
 class Relaxation:
-    """Pieces ``slope @ x + constant + |factor @ x|**2``, all with one factor, over a convex set
-    that contains every feasible point.
+    """Pieces ``slope @ x + constant + |factor @ x|**2``, all with one factor and each with its
+    ``own`` terms, over a convex set that contains every feasible point.
 
     The set is ``lower <= x <= upper``, ``row_lower <= matrix @ x <= row_upper``, and the cones.
     The lazy rows come first. With a substitution, ``matrix`` still has all of the problem's
@@ -71,32 +71,47 @@ class Relaxation:
     row_upper: Floats
     lazy_count: int
     cones: list[Cone]
+    own: OwnTerms
     substitution: Substitution | None = None
+    #: The cones, if they are too many to be listed.
+    many_cones: Cones | None = None
+    #: The set may leave out points at which no piece is below this.
+    ceiling: float = np.inf
 
 
 def relax(problem: Problem) -> Relaxation | None:
-    """Drop integrality, and return None unless the rest is polyhedral but for a few cones,
-    and the pieces differ only in their affine terms."""
-    rows, lower, upper = problem.rows, problem.lower, problem.upper
-    functions, equations = rows.functions, np.count_nonzero(rows.lower == rows.upper)
+    """Drop integrality, and return None unless the rest is convex, and small enough."""
+    equations = np.count_nonzero(problem.basic.lower == problem.basic.upper)
     if (
         problem.is_general
-        or len(problem.own)
-        or not 0 < len(lower) <= _MOST_FREE_COLUMNS + equations
-        or len(functions.offset) > _MOST_CONE_ROWS * len(lower)
-        or (factor := _common_factor(problem)) is None
+        or not len(problem.lower)
+        or problem.width > _MOST_FREE_COLUMNS + equations
     ):
         return None
-    substitution = _substitution(problem)
-    kept = np.arange(len(lower)) if substitution is None else substitution.kept
-    if len(kept) > _MOST_COLUMNS:
+    try:
+        return _relax(problem)
+    except Unsuitable:
         return None
-    matrix, row_lower, row_upper = functions.operand, rows.lower, rows.upper
-    if problem.has_cones:
-        row_upper = np.where(functions.curved, np.inf, row_upper)
+
+
+def _relax(problem: Problem) -> Relaxation:
+    rows, (lower, upper, _), width = problem.rows, problem.bounds, problem.width
+    if len(problem.own):
+        rows = rows.take(np.arange(problem.own_start[0])).renumbered(None, width)
+    substitution, (factor, is_common) = _substitution(problem), _common_factor(problem)
+    kept = np.arange(width) if substitution is None else substitution.kept
+    if len(kept) > _MOST_COLUMNS or factor.shape[0] * width > _MOST_FACTOR_ENTRIES:
+        raise Unsuitable
+    functions, factor = rows.functions, factor[:, kept].toarray()
+    own = OwnTerms.of(problem, kept, with_squares=not is_common)
+    matrix, row_lower = functions.operand, rows.lower
+    row_upper = np.where(functions.curved, np.inf, rows.upper)
+    if own.is_loose.any():
+        used = np.append(used_columns(matrix), functions.factor.indices)
+        own.is_loose &= ~np.isin(kept, used) & ~factor.any(axis=0)
     if substitution is not None:
         defined = substitution.definitions.columns
-        bounds = sparse.eye_array(len(lower), format="csr")[defined]
+        bounds = sparse.eye_array(width, format="csr")[defined]
         if is_dense(matrix):
             matrix = np.vstack([matrix, bounds.toarray()])
         else:
@@ -105,46 +120,55 @@ def relax(problem: Problem) -> Relaxation | None:
         row_upper = np.append(row_upper, upper[defined])
         spent = problem.lazy_count + substitution.definitions.rows
         row_lower[spent], row_upper[spent] = -np.inf, np.inf
-    rounding = _EPSILON * (np.diff(problem.selection.indptr).max() + 2 * len(factor) + 2)
+    cones = Cones(rows) if len(functions.offset) else None
+    many = len(functions.offset) > _MOST_CONE_ROWS * width
+    longest = 0 if cones is None else np.diff(cones.starts).max(initial=0)
+    terms = np.diff(problem.selection.indptr).max() + 2 * len(factor) + own.height + many * longest
+    rounding = _EPSILON * (terms + 2)
     return Relaxation(
-        _costs(problem, rounding, substitution),
+        _costs(problem, rounding, substitution, own),
         rounding,
-        factor[:, kept],
+        factor,
         lower[kept],
         upper[kept],
         matrix,
         row_lower,
         row_upper,
         problem.lazy_count,
-        _cones(problem),
+        [] if cones is None or many else cones.separately(),
+        own,
         substitution,
+        cones if many and longest else None,
     )
 
 
 def _costs(
-    problem: Problem, rounding: float, substitution: Substitution | None
+    problem: Problem, rounding: float, substitution: Substitution | None, own: OwnTerms
 ) -> Callable[[Indices], Costs]:
     parts = problem.parts
+    if len(problem.own):
+        parts = parts.renumbered(spare_columns(problem), problem.width)
     linear, sizes, lengths = parts.operand, abs(parts.operand), np.zeros(len(parts))
     if problem.has_squares:
         # |F x + g|^2 is |F x|^2 + 2 g F x + g g, and only the first term must be common.
-        content = parts.offset, np.arange(len(parts.offset)), parts.starts
-        offsets = sparse.csr_array(content, (len(parts), len(parts.offset)))
+        common = parts.offset * (parts.owner == 0 if own.squares.stop > own.squares.start else 1)
+        content = common, np.arange(len(common)), parts.starts
+        offsets = sparse.csr_array(content, (len(parts), len(common)))
         linear = linear + 2 * (offsets @ parts.factor)
         sizes = sizes + 2 * (abs(offsets) @ abs(parts.factor))
-        lengths = offsets @ parts.offset
+        lengths = offsets @ common
     constants = problem.constants + lengths - 2 * rounding * (np.abs(problem.constants) + lengths)
 
     def costs(pieces: Indices) -> Costs:
         chosen = problem.selection[pieces]
         slopes, size, constant = chosen @ linear, chosen @ sizes, chosen @ constants
         if substitution is None:
-            return Costs(dense(slopes), dense(size), constant)
+            return Costs(dense(slopes), dense(size), constant, *own.take(pieces))
         slopes, shift = substitution.reduce(slopes)
         # The slopes of the defined columns were rounded before they were substituted.
         slip = substitution.error(size) * (1 + rounding / _EPSILON)
         size = dense(size[:, substitution.kept]) + np.abs(slopes)
-        return Costs(slopes, size, constant + shift - slip)
+        return Costs(slopes, size, constant + shift - slip, *own.take(pieces))
 
     return costs
 
@@ -162,28 +186,17 @@ def _substitution(problem: Problem) -> Substitution | None:
     return Substitution(definitions, reach) if fits else None
 
 
-def _cones(problem: Problem) -> list[Cone]:
-    if not problem.has_cones:
-        return []
-    curved = np.flatnonzero(problem.rows.functions.curved)
-    cones = Cones(problem.rows.take(curved)).separately()
-    for cone in cones:
-        cone.row = int(curved[cone.row])
-    return cones
-
-
-def _common_factor(problem: Problem) -> Floats | None:
-    """Return the squares of the shared part, and those of the pieces if all have the same."""
+def _common_factor(problem: Problem) -> tuple[sparse.csr_array, bool]:
+    """Return the squares that all pieces have, but for their offsets, and whether that is all."""
     parts = problem.parts
-    factor = parts.squares(0)[0]
-    if (curved := 1 + np.flatnonzero(parts.curved[1:])).size:
-        if np.any(problem.selection[:, curved].sum(axis=1) != 1):
-            return None
-        first, others = parts.squares(curved[0])[0], parts.take(curved)
-        if np.any(np.diff(others.starts) != first.shape[0]):
-            return None
-        if (others.factor != first[np.tile(np.arange(first.shape[0]), len(curved))]).nnz:
-            return None
-        factor = sparse.vstack([factor, first])
-    height, width = factor.shape
-    return factor.toarray() if height * width <= _MOST_FACTOR_ENTRIES else None
+    shared = parts.squares(0)[0]
+    if not (curved := 1 + np.flatnonzero(parts.curved[1:])).size:
+        return shared, True
+    first, others = parts.squares(curved[0])[0], parts.take(curved)
+    if (
+        np.any(problem.selection[:, curved].sum(axis=1) != 1)
+        or np.any(np.diff(others.starts) != first.shape[0])
+        or (others.factor != first[np.tile(np.arange(first.shape[0]), len(curved))]).nnz
+    ):
+        return shared, False
+    return sparse.vstack([shared, first], "csr"), True

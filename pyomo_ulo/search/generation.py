@@ -37,6 +37,13 @@ _MOST_HANDED = 8
 _RISE = 1e-9
 
 
+def holds_all_rows(oracle: TunedOracle) -> bool:
+    """Return whether the rows are so few that none is worth leaving out."""
+    columns = oracle.column_count
+    is_sparse = max(1, oracle.row_size) < _SPARSE * columns
+    return oracle.row_count <= _FEW_MORE + columns * (_SPARSE_ROWS_A_COLUMN if is_sparse else 1)
+
+
 class RowGeneration:
     """Keeps the working rows, the paper's S, from one piece to the next."""
 
@@ -56,7 +63,7 @@ class RowGeneration:
         self._clock = 0
         self._row_count = rows
         self._check_work = work.row_check(rows, rows * size)
-        if rows <= _FEW_MORE + columns * (_SPARSE_ROWS_A_COLUMN if self._sparse else 1):
+        if holds_all_rows(oracle):
             self._take_all()
 
     def add(self, rows: Indices) -> None:

@@ -26,13 +26,24 @@ class Record:
     faces: Indices
     multipliers: Floats
     points: Floats
-    #: The first-order method's balances, or None if the multipliers are not its own.
-    balances: Floats | None = None
+    #: The multipliers of the pieces' own rows, where those are kept apart.
+    own: Floats
+    #: The first-order method's balances, or none if the multipliers are not its own.
+    balances: Floats = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def is_shared(self) -> bool:
+        return not self.balances.size
 
     def take(self, chosen: Mask) -> Record:
-        if self.balances is None:
+        if self.is_shared:
             return replace(self, pieces=self.pieces[chosen])
-        rows = self.multipliers[chosen], self.points[chosen], self.balances[chosen]
+        rows = (
+            self.multipliers[chosen],
+            self.points[chosen],
+            self.own[chosen],
+            self.balances[chosen],
+        )
         return Record(self.pieces[chosen], self.faces, *rows)
 
 

@@ -9,15 +9,16 @@ import numpy as np
 from pyomo_ulo.arrays import Indices
 from pyomo_ulo.oracle.protocol import TunedOracle
 from pyomo_ulo.problem.answer import Answer, Duals
-from pyomo_ulo.search.generation import RowGeneration
+from pyomo_ulo.search.generation import RowGeneration, holds_all_rows
 from pyomo_ulo.search.memory import Memory, WarmStart
 from pyomo_ulo.search.run import Run
 from pyomo_ulo.search.screening.account import Account
 from pyomo_ulo.search.screening.schedule import Schedule
 from pyomo_ulo.threads import Threads
 
-#: The share of the subsolver's expected work that screening may spend before it has pruned.
-_TRIAL = 0.25
+#: The pieces of the first sweep, which shows what they cost. A later one has at most so much
+#: work and so many costs.
+_FIRST_SWEEP, _SWEEP_WORK, _SWEEP_ENTRIES = 2, 0.1, 500_000
 #: A solve with less work is mostly Python, and would only hold up a round beside it.
 _LONG_SOLVE = 5e-3
 #: Solves from which the cost of a piece is known well enough to hand pieces to threads.
@@ -66,7 +67,9 @@ class Tuned:
         self._oracle = oracle
         self._team = team
         self._threads = threads or Threads()
-        self._account = Account(_TRIAL)
+        problem = oracle.problem
+        self._may_sweep = problem.kind == "LP" and not len(problem.own) and holds_all_rows(oracle)
+        self._account = Account(is_short=self._may_sweep)
         self._screening = Schedule(oracle, self._account, self._threads)
         self._shape = oracle.piece_count, oracle.row_count, oracle.column_count
         #: The rows and the duals of the solve that gave the incumbent.
@@ -91,7 +94,7 @@ class Tuned:
         if self._team is None or not self._team.is_remote:
             self._screening.prepare()
         answer = self._settle(run, piece, warm_start.rows, warm_start.duals)
-        self._screening.learn(run, answer, amid_rounds=False)
+        self._screening.learn(run, piece, answer, amid_rounds=False)
 
     def warm_start(self, run: Run[TunedOracle]) -> WarmStart:
         warm_start = WarmStart(self._shape, run.point, run.piece, self.rows.rows)
@@ -108,8 +111,11 @@ class Tuned:
         team, account = self._team, self._account
         self._screening.renew(run)
         while (waiting := _waiting(run)).size:
+            is_first = account.solves == 1 and account.piece_work < _LONG_SOLVE
             if team is not None and team.is_remote and team.takes(len(waiting), account.piece_work):
                 team.settle(run, waiting, self.rows, account.piece_work)
+            elif is_first and self._sweep(run, waiting[:_FIRST_SWEEP]):
+                continue
             elif self.may_screen and self._screening.round(run, waiting):
                 while (piece := self._screening.candidate(run)) is not None:
                     self._solve_likeliest(run, piece)
@@ -129,7 +135,7 @@ class Tuned:
             end_round()
         else:
             answer = self._settle(run, piece, screening.hint(piece))
-        screening.learn(run, answer, amid_rounds=True)
+        screening.learn(run, piece, answer, amid_rounds=True)
 
     def _solve_some(self, run: Run[TunedOracle], waiting: Indices) -> None:
         team, account = self._team, self._account
@@ -139,16 +145,49 @@ class Tuned:
         if team is not None and known and team.takes(len(waiting), account.piece_work):
             before = run.work
             team.settle(run, waiting, self.rows, account.piece_work)
-            account.note_team(run.work - before)
+            account.note_work(run.work - before)
+            return
+        if self._sweep(run, waiting):
             return
         threshold = run.threshold
         for piece in waiting[: 1 + len(waiting) // _PIECES_AN_ORDERING].tolist():
             if run.is_open(piece) and run.threshold == threshold:
                 self._solve(run, piece)
 
+    def _sweep(self, run: Run[TunedOracle], waiting: Indices) -> bool:
+        """Solve some linear pieces as a plain loop would, and check only their bounds, together.
+
+        The first that may win gets a solve that is checked in full. Return whether that was done.
+        """
+        screening, account = self._screening, self._account
+        if not (self._may_sweep and screening.has_solution and len(waiting) > 1):
+            return False
+        most = min(_SWEEP_WORK / account.piece_work, _SWEEP_ENTRIES / self._oracle.column_count)
+        pieces = waiting[: 1 + int(most)]
+        if (linear := screening.linear) is None or run.cutoff == np.inf:
+            return False
+        costs, constants = linear.costs(pieces)
+        if (swept := self._oracle.sweep(costs, run.all_rows, run.cutoff - constants)) is None:
+            self._may_sweep = False
+            return False
+        run.begin_iteration()
+        multipliers, efforts = swept
+        losers = pieces[: len(multipliers)]
+        run.raise_bounds(losers, screening.certified(losers, multipliers))
+        run.lower_solves, run.work = run.lower_solves + len(losers), run.work + efforts.sum()
+        for effort in efforts.tolist():
+            account.note_solve(effort, found_rows=False)
+        run.checkpoint()
+        unproven = losers[run.bounds[losers] < run.threshold]
+        self._may_sweep = len(unproven) <= _FIRST_SWEEP + len(losers) / 2
+        for piece in [*pieces[len(losers) :][:1].tolist(), *unproven.tolist()]:
+            if run.is_open(piece):
+                self._solve(run, piece)
+        return True
+
     def _solve(self, run: Run[TunedOracle], piece: int) -> None:
         answer = self._settle(run, piece, self._screening.hint(piece))
-        self._screening.learn(run, answer, amid_rounds=False)
+        self._screening.learn(run, piece, answer, amid_rounds=False)
 
     def _settle(
         self, run: Run[TunedOracle], piece: int, hint: Indices, basis: Duals | None = None
@@ -179,8 +218,11 @@ def _starts(oracle: TunedOracle, *points: Any) -> list[Any]:
 
 
 def _waiting(run: Run[TunedOracle]) -> Indices:
-    """Return the open pieces, the best at the incumbent first: the paper's local search."""
+    """Return the open pieces, the best at the incumbent first: the paper's local search.
+
+    Of those that the incumbent does not suit, the lowest bound is first.
+    """
     pieces = run.open_pieces()
     if run.values is None:
         return pieces
-    return pieces[np.argsort(run.values[pieces], kind="stable")]
+    return pieces[np.lexsort((run.bounds[pieces], run.values[pieces]))]

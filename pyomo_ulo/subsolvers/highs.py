@@ -13,12 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ulo import work
-from pyomo_ulo.arrays import Indices
+from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.answer import Answer, Duals, Status
 from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Piece, Problem
 from pyomo_ulo.problem.rows import Rows
+from pyomo_ulo.subsolvers.own_bounds import OwnBounds
 from pyomo_ulo.subsolvers.subsolver import (
     LINEAR,
     Abilities,
@@ -45,6 +46,8 @@ _LONG_SOLVE = 100_000
 _SMALL_QP = 150
 #: Presolve discards the basis, and on fewer columns than this it costs more than it saves.
 _PRESOLVED_WIDTH = 1000
+#: It helps only the first of the solves of an LP, and is left out if there are more than these.
+_MANY_PIECES = 10
 #: Its default tolerance for an LP, which a MILP keeps, and the one for continuous problems.
 _USUAL, _TIGHT = 1e-7, 1e-9
 #: For rows and integrality in a MILP's second attempt. Below it, HiGHS cuts off optima.
@@ -79,6 +82,8 @@ def own_scheduler() -> Iterator[None]:
 
 
 class HighsSubsolver(Subsolver):
+    """Its rows are the basic ones, and then the lazy ones with the piece's own among them."""
+
     abilities = Abilities(LINEAR | {"QP"}, evidence=frozenset({"LP", "QP"}), weak_on_squares=True)
 
     @classmethod
@@ -90,7 +95,8 @@ class HighsSubsolver(Subsolver):
     ) -> None:
         super().__init__(core, options, budget, careful=careful)
         self._highs = highs = highspy.Highs()
-        presolve = core.is_integer or core.width > _PRESOLVED_WIDTH
+        is_rerun = core.kind == "LP" and core.piece_count > _MANY_PIECES
+        presolve = core.is_integer or (core.width > _PRESOLVED_WIDTH and not is_rerun)
         tolerance = _USUAL if core.is_integer else _TIGHT
         defaults = {
             "output_flag": False,
@@ -114,6 +120,9 @@ class HighsSubsolver(Subsolver):
             highs.changeColsIntegrality(core.width, self._columns, integer.astype(np.uint8))
         self._add(core.basic)
         self._loaded = LoadedRows(core.lazy_count)
+        #: The own rows that it holds as rows, after so many lazy ones, and those that are bounds.
+        self._own: Rows | None = None
+        self._own_at, self._bounds = 0, OwnBounds(None, *core.bounds[:2])
         self._objective: int | None = None
         self._starts: dict[int | None, tuple[Indices, Any]] = {}
         self._polling = False
@@ -123,10 +132,7 @@ class HighsSubsolver(Subsolver):
     def solve(self, request: Request) -> Answer:
         highs, piece = self._highs, request.piece
         self._load(request)
-        # HiGHS compares its limit with a clock that runs on over all solves, but not for a MIP.
-        spent = 0.0 if self.core.is_integer else highs.getRunTime()
-        limit = min(self.budget.left(), float(self.options.get("time_limit", math.inf)))
-        highs.setOptionValue("time_limit", spent + limit)
+        self._limit_time()
         cutoff = request.cutoff if piece.factor is None and not self.careful else math.inf
         if self._continuous:
             highs.setOptionValue("objective_bound", cutoff - piece.constant)
@@ -161,18 +167,60 @@ class HighsSubsolver(Subsolver):
                 answer.bound = min(cutoff, info.mip_dual_bound)
         elif answer.status is Status.INFEASIBLE and piece.factor is None:
             _, exists, ray = highs.getDualRay()
-            answer.duals = self._duals(request, ray, np.zeros(self.core.width)) if exists else None
+            answer.duals = self._certificate(request, ray) if exists else None
         elif answer.status in (Status.SOLVED, Status.CUT_OFF):
             value = info.objective_function_value + piece.constant
             answer.bound = value if answer.status is Status.SOLVED else cutoff
             answer.duals = self._duals(request, solution.row_dual, solution.col_dual)
-            if request.resume and piece.factor is None:
+            if request.resume and piece.factor is None and self._own is None:
                 self._starts[piece.index] = self._loaded.rows, highs.getBasis()
         return answer
 
-    def _duals(self, request: Request, rows: Any, columns: Any) -> Duals:
+    @own_scheduler()
+    def sweep(self, costs: Floats, rows: Indices, cutoffs: Floats) -> tuple[Floats, Floats]:
+        """See ``TunedOracle``. The rows are those of the last solve, which had no own ones."""
+        highs, duals, efforts = self._highs, [], []
+        shape, self._objective = (highs.getNumNz(), highs.getNumRow(), self.core.width), None
+        self._limit_time()
+        for cost, cutoff in zip(costs, cutoffs.tolist(), strict=True):
+            highs.changeColsCost(len(cost), self._columns, cost)
+            highs.setOptionValue("objective_bound", cutoff)
+            highs.run()
+            efforts.append(
+                work.highs_sweep(*shape, highs.getInfoValue("simplex_iteration_count")[1])
+            )
+            status = highs.getModelStatus()
+            loses = status == _Model.kOptimal and highs.getObjectiveValue() >= cutoff
+            if not (loses or status == _Model.kObjectiveBound):
+                break
+            duals.append(highs.getSolution().row_dual)
         basic = len(self.core.basic)
-        return self._loaded.duals(np.array(rows), basic, request.rows, np.array(columns))
+        order = np.append(basic + self._loaded.positions(rows), np.arange(basic))
+        return np.array(duals).reshape(len(duals), shape[1])[:, order], np.array(efforts)
+
+    def _limit_time(self) -> None:
+        # HiGHS compares its limit with a clock that runs on over all solves, but not for a MIP.
+        spent = 0.0 if self.core.is_integer else self._highs.getRunTime()
+        limit = min(self.budget.left(), float(self.options.get("time_limit", math.inf)))
+        self._highs.setOptionValue("time_limit", spent + limit)
+
+    def _duals(self, request: Request, rows: Any, columns: Any) -> Duals:
+        basic, values = len(self.core.basic), np.array(rows)
+        if self._own is not None:
+            own = basic + self._own_at + np.arange(len(self._own))
+            values = np.append(np.delete(values, own), values[own])
+        return self._bounds.restored(
+            self._loaded.duals(values, basic, request.rows, np.array(columns))
+        )
+
+    def _certificate(self, request: Request, ray: Any) -> Duals:
+        """The bounds of the columns take up what the rows of a dual ray leave."""
+        duals = self._duals(request, ray, np.zeros(self.core.width))
+        if not self._bounds.places.size:
+            return duals
+        blocks = self.core.blocks(request.piece, request.rows)
+        pairs = zip((duals.lazy, duals.basic, duals.own), blocks, strict=True)
+        return self._duals(request, ray, -sum(y @ rows.functions.matrix for y, rows in pairs))
 
     def _branch_and_bound(self, request: Request, cutoff: float) -> None:
         highs, progress = self._highs, request.progress
@@ -235,15 +283,30 @@ class HighsSubsolver(Subsolver):
 
     def _load(self, request: Request) -> None:
         highs, piece, first = self._highs, request.piece, len(self.core.basic)
-        own = np.arange(first + len(self._loaded.rows), highs.getNumRow())
+        before, bounds = self._bounds, self._bounds
+        if piece.rows is not before.given:
+            bounds = OwnBounds(piece.rows, *self.core.bounds[:2], as_bounds=self._continuous)
+        changed = np.flatnonzero((bounds.lower != before.lower) | (bounds.upper != before.upper))
+        if changed.size:
+            sides = bounds.lower[changed], bounds.upper[changed]
+            highs.changeColsBounds(len(changed), changed.astype(np.int32), *sides)
+        # Deleting a row that binds spoils the basis, so own rows stay if only their sides differ.
+        self._bounds, held, own = bounds, 0 if self._own is None else len(self._own), bounds.rows
+        stay = own is not None and self._own is not None and _alike(own, self._own)
+        places = first + self._own_at + np.arange(held)
+        if own is not None and stay and own is not self._own:
+            highs.changeRowsBounds(held, places.astype(np.int32), own.lower, own.upper)
+        cut = np.arange(first + len(self._loaded.rows) + held, highs.getNumRow())
         stale, new = self._loaded.change_to(request.rows)
-        doomed = np.concatenate([first + stale, own]).astype(np.int32)
-        if doomed.size:
-            highs.deleteRows(len(doomed), doomed)
+        lazy = first + stale + held * (stale >= self._own_at)
+        if (doomed := np.sort(np.concatenate([lazy, NO_ROWS if stay else places, cut]))).size:
+            highs.deleteRows(len(doomed), doomed.astype(np.int32))
+        self._own, self._own_at = own, self._own_at - int(np.sum(stale < self._own_at))
         if new.size:
             self._add(self.core.lazy_rows(new))
-        if piece.rows is not None:
-            self._add(piece.rows)
+        if own is not None and not stay:
+            self._own_at = len(self._loaded.rows)
+            self._add(own)
         if piece.index != self._objective or piece.index is None:
             self._set_objective(piece)
         if request.resume and piece.index in self._starts:
@@ -257,7 +320,9 @@ class HighsSubsolver(Subsolver):
             return
         lazy = np.zeros(len(rows))
         lazy[self._loaded.positions(rows)] = duals.lazy
-        if len(values := np.concatenate([duals.basic, lazy, duals.own])) == highs.getNumRow():
+        own = duals.own[self._bounds.others] if len(duals.own) == self._bounds.count else duals.own
+        values = np.concatenate([duals.basic, lazy[: self._own_at], own, lazy[self._own_at :]])
+        if len(values) == highs.getNumRow():
             by_sign = np.array([kinds.kBasic, kinds.kLower, kinds.kUpper], object)
             basis = highspy.HighsBasis()
             basis.alien = basis.valid = True  # HiGHS completes or trims it
@@ -288,7 +353,7 @@ class HighsSubsolver(Subsolver):
         slack = highspy.HighsBasisStatus.kBasic
         lazy = [known.pop(row, slack) for row in self._loaded.rows.tolist()]
         if not known:
-            basis.row_status = status[:first] + lazy + status[first + len(rows) :]
+            basis.row_status = status[:first] + lazy
             self._highs.setBasis(basis)
 
     def _add(self, rows: Rows) -> None:
@@ -315,6 +380,12 @@ class HighsSubsolver(Subsolver):
         steps = max(0, info.simplex_iteration_count) + max(0, info.qp_iteration_count)
         shape = highs.getNumNz(), highs.getNumRow(), self.core.width
         return work.highs_solve(*shape, steps, integer=not self._continuous)
+
+
+def _alike(first: Rows, second: Rows) -> bool:
+    one, other = first.functions.linear, second.functions.linear
+    names = "indptr", "indices", "data"
+    return all(np.array_equal(getattr(one, name), getattr(other, name)) for name in names)
 
 
 def _succeeded(status: Any) -> None:

@@ -16,8 +16,10 @@ from pyomo_ulo.bench import families, rivals
 from pyomo_ulo.bench.instance import Instance
 from pyomo_ulo.bench.poplp import poplp
 from pyomo_ulo.budget import Budget
-from pyomo_ulo.problem.relaxation import Costs, Relaxation
+from pyomo_ulo.problem.own_terms import OwnTerms
+from pyomo_ulo.problem.relaxation import Costs, Relaxation, relax
 from pyomo_ulo.search.run import Run, Settings
+from pyomo_ulo.search.screening.dense.batch import DenseBatch
 from pyomo_ulo.search.screening.dense.box import BoundingBox
 from pyomo_ulo.search.screening.dense.certificate import Certifier
 from pyomo_ulo.search.screening.dense.region import Faces, FeasibleRegion
@@ -32,8 +34,9 @@ def screened_bounds(model, rounds=12):
     oracle = selection.oracle(compiled.problem, Budget())
     run = Run(oracle, Settings(), Budget())
     answer = oracle.solve(0, run.all_rows)
-    screen = Screen(FeasibleRegion(oracle.relaxation()), answer, run.all_rows, Threads())
-    screen.share(run, answer, run.all_rows)
+    solved = 0, answer, run.all_rows
+    screen = Screen(DenseBatch(FeasibleRegion(relax(compiled.problem)), solved, Threads()))
+    screen.share(run, *solved)
     for _ in range(rounds):
         assert screen.refill(run, run.open_pieces())
         screen.begin_round(run)()
@@ -140,21 +143,21 @@ def least_squares(seed, shape, count=12):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("shape", ["flat", "tall", "own", "both"])
-def test_pieces_with_a_common_hessian(seed, shape):
+@pytest.mark.parametrize("shape", ["flat", "tall", "own", "both", "one differs", "one has none"])
+def test_quadratic_pieces(seed, shape):
     model, minima = least_squares(seed, shape)
     slack = minima - screened_bounds(model)
     assert slack.min() >= -1e-7
     assert slack.max() < 0.02
 
 
-@pytest.mark.parametrize("shape", ["both", "one differs", "one has none"])
-def test_only_a_common_hessian_is_screened(shape):
+@pytest.mark.parametrize("shape", ["both", "one differs"])
+def test_most_quadratic_pieces_need_no_solve(shape):
     model, minima = least_squares(0, shape, count=150)
     results = solve(model, threads=1)
     assert (status(results), results.problem.upper_bound) == ("optimal", close_to(minima.min()))
     assert np.all(np.array(list(results.ulo.piece_bounds.values())) <= minima + 1e-6)
-    assert (results.ulo.iterations < 50) == (shape == "both")
+    assert results.ulo.iterations < 50
 
 
 @pytest.mark.parametrize("distance", [1e2, 1e5, 1e8])
@@ -181,10 +184,13 @@ def test_rounding_never_raises_a_bound(seed):
     matrix, limits = np.vstack([half, -half]), np.append(half.sum(axis=1), -half.sum(axis=1))
     box = np.zeros(3), np.full(3, 2.0)
     rows = sparse.csr_array(matrix), np.full(8, -np.inf), limits
-    region = FeasibleRegion(Relaxation(None, 0.0, np.zeros((0, 3)), *box, *rows, 8, []))
+    region = FeasibleRegion(
+        Relaxation(None, 0.0, np.zeros((0, 3)), *box, *rows, 8, [], OwnTerms(3))
+    )
     certifier = Certifier(Faces.of(region, 2 * np.arange(8)), BoundingBox(region))
     dual, cost = np.tile(1e12 * rng.random(4), 2) + rng.random(8), rng.normal(size=3)
-    bound = certifier.bounds(dual[None], Costs(cost[None], abs(cost)[None], np.zeros(1)), None)[0]
+    costs = Costs(cost[None], abs(cost)[None], np.zeros(1), *OwnTerms(3).take([0]))
+    bound = certifier.bounds(costs, dual[None], None, None)[0]
     exact = np.vectorize(Fraction, otypes=[object])
     slope = exact(cost) + exact(dual) @ exact(matrix)
     assert -math.inf < bound <= sum(min(0, 2 * s) for s in slope) - exact(dual) @ exact(limits)

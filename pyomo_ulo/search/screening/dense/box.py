@@ -2,23 +2,50 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from pyomo_ulo.arrays import Floats
-from pyomo_ulo.search.screening.dense.region import TINY, Faces, FeasibleRegion
+from pyomo_ulo.problem.linear_pieces import tighten
+from pyomo_ulo.problem.matrices import compressed
+from pyomo_ulo.problem.relaxation import Relaxation
+from pyomo_ulo.search.screening.dense.region import Faces, FeasibleRegion
 
-#: Passes of propagation; it ends sooner once a pass closes no open side.
-_MOST_PASSES = 10
-#: The share of the size of a row's terms that covers their rounding in propagation.
-_ROUNDING = 1e-11
 #: The share of its cost that a slack column keeps, so that rounding cannot turn its slope.
-_MARGIN = 1e-10
+MARGIN = 1e-10
+#: A cost is a bound on its columns only if its terms are at most this many times its slopes.
+_CANCELLED = 4
+#: The share by which a ceiling is raised, which covers the rounding of those slopes.
+_ABOVE = 1e-6
+
+
+def below(relaxation: Relaxation, ceiling: float) -> Relaxation:
+    """Close open sides of columns by what pieces with own rows allow below a finite ceiling.
+
+    A piece's minimum is then at least the lesser of the ceiling and its bound within the box.
+    """
+    own, lower, upper = relaxation.own, relaxation.lower, relaxation.upper
+    if not own.squares.start or np.isfinite(upper - lower)[~own.is_loose].all():
+        return relaxation
+    costs = relaxation.costs(np.arange(own.piece_count))
+    if np.any(costs.sizes > _CANCELLED * np.abs(costs.slopes)):
+        return relaxation
+    room = ceiling - costs.constants + _ABOVE * (1 + abs(ceiling) + np.abs(costs.constants))
+    low, high = own.hull(lower, upper, (costs.slopes, room))
+    low = np.where(np.isinf(lower) & ~own.is_loose, low, lower)
+    high = np.where(np.isinf(upper) & ~own.is_loose, high, upper)
+    if np.array_equal(low, lower) and np.array_equal(high, upper):
+        return relaxation
+    return replace(relaxation, lower=low, upper=high, ceiling=ceiling)
 
 
 class BoundingBox:
-    """It only ever shrinks. ``lower`` and ``upper`` are replaced, and never written to."""
+    """Bounds on the columns that hold for every piece. It only ever shrinks.
+
+    ``lower`` and ``upper`` are replaced, and never written to.
+    """
 
     def __init__(self, region: FeasibleRegion) -> None:
         self._region = region
@@ -30,47 +57,18 @@ class BoundingBox:
     def propagate(self, faces: Faces) -> None:
         """Shrink the box by what single faces, equations and cones imply."""
         region = self._region
-        sides = [(faces.normals[region.first :], faces.limits[region.first :])]
+        # A tangent's entries are rounded, and one that has cancelled to 0 may stand for another.
+        exact = region.first + np.flatnonzero(~faces.touching[region.first :])
+        sides = [(faces.normals[exact], faces.limits[exact])]
         for sign in (1, -1):
             sides.append((sign * region.equations, sign * region.targets + region.doubts))
             for cone in region.cones:  # its head is at least each entry of its tail
                 head, tail = (cone.normals[0], cone.limits[0]), (cone.normals[1:], cone.limits[1:])
                 sides.append((head[0] + sign * tail[0], head[1] + sign * tail[1]))
         normals, limits = (np.concatenate(half) for half in zip(*sides, strict=True))
-        rising, falling = np.maximum(normals, 0), np.minimum(normals, 0)
-        for _ in range(_MOST_PASSES):
-            before = self._open_sides()
-            self._pass(normals, rising, falling, limits)
-            if self._open_sides() in (0, before):
-                break
-
-    def _open_sides(self) -> int:
-        return int(np.isinf(self.lower).sum() + np.isinf(self.upper).sum())
-
-    def _pass(self, normals: Floats, rising: Floats, falling: Floats, limits: Floats) -> None:
-        """A row's room is what its limit leaves with each term at its least."""
-        below, above = np.isinf(self.lower), np.isinf(self.upper)
-        low, high = np.where(below, 0, self.lower), np.where(above, 0, self.upper)
-        size = np.abs(limits) + rising @ np.abs(low) - falling @ np.abs(high)
-        room = limits - rising @ low - falling @ high + _ROUNDING * size
-        columns = np.flatnonzero(below | above)
-        part = normals[:, columns]
-        endless = ((part > 0) & below[columns]) | ((part < 0) & above[columns])
-        counts = endless.sum(axis=1)
-        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            # Where no term is endless, any one column may use up the room.
-            rates = normals * np.where(counts == 0, 1 / np.maximum(room, TINY), 0)[:, None]
-            lower = high + 1 / np.minimum(rates.min(axis=0, initial=0), -TINY)
-            upper = low + 1 / np.maximum(rates.max(axis=0, initial=0), TINY)
-            lower[rates.min(axis=0, initial=0) > -TINY] = -np.inf
-            upper[rates.max(axis=0, initial=0) < TINY] = np.inf
-            # Where one term is, only its column gets a bound.
-            rows, places = np.nonzero(endless & (counts == 1)[:, None])
-            slopes, owners = part[rows, places], columns[places]
-            implied = room[rows] / slopes
-        np.minimum.at(upper, owners[slopes > 0], implied[slopes > 0])
-        np.maximum.at(lower, owners[slopes < 0], implied[slopes < 0])
-        self.shrink(lower, upper)
+        self.shrink(*tighten(compressed(normals), limits, self.lower, self.upper))
+        if (own := region.relaxation.own).is_loose.any():
+            self.shrink(*own.hull(self.lower, self.upper))
 
 
 class SlackColumns:
@@ -107,7 +105,7 @@ class SlackColumns:
         costs = slopes[:, self.columns] * self.direction[self.columns]
         if len(dual) == 1 and np.all(costs == costs[0]):
             costs = costs[:1]
-        allowed = np.maximum(costs, 0) * (1 - _MARGIN)
+        allowed = np.maximum(costs, 0) * (1 - MARGIN)
         if len(self._owners) == 1:
             return self._scaled(dual, allowed, np.where(self._free, np.inf, 1.0))
         # Raising one column's multipliers can overdraw another's, so the last pass only lowers.

@@ -7,16 +7,20 @@ every feasible x has
 
 and the right side is least at a corner of a box around the feasible set. That is evaluated
 in double precision from the original data, and a bound on its rounding error is subtracted.
+A piece's own rows and squares go into c, with multipliers of their own.
 All else here only chooses better y or u, and cannot make a bound invalid.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_ulo.arrays import Floats, Indices
+from pyomo_ulo.problem.own_terms import slacks
 from pyomo_ulo.problem.relaxation import Costs
-from pyomo_ulo.search.screening.dense.box import BoundingBox, SlackColumns
+from pyomo_ulo.search.screening.dense.box import MARGIN, BoundingBox, SlackColumns
 from pyomo_ulo.search.screening.dense.region import Faces
 
 _EPSILON = np.finfo(float).eps
@@ -30,6 +34,8 @@ _NARROW = 1e4
 _POLISHED = 2
 #: A cone's multiplier is moved this share of its length inside the cone.
 _INSIDE = 1e-12
+#: Passes that fit own multipliers to the costs of loose columns: one more than these may nest.
+_FITTING_PASSES = 4
 
 
 class Certifier:
@@ -46,7 +52,7 @@ class Certifier:
         reach[wide] = 0
         terms = len(faces) + len(region.targets) + region.width + 8
         self._unit = _EPSILON * terms + region.relaxation.rounding
-        sizes, equations = np.abs(faces.normals), np.abs(region.equations)
+        sizes, equations = faces.sizes(), np.abs(region.equations)
         self._wide_sizes, self._wide_equations = sizes[:, wide], equations[:, wide]
         # The error that a unit of each multiplier brings, on its limit and on the narrow columns.
         self._face_errors = self._unit * (np.abs(faces.limits) + 2 * (sizes @ reach))
@@ -55,10 +61,99 @@ class Certifier:
         counts = np.count_nonzero(equations, axis=1)
         self._polished = [k for k in np.argsort(-counts)[:_POLISHED] if counts[k] > 2]
 
-    def bounds(self, multipliers: Floats, costs: Costs, points: Floats) -> Floats:
-        """Bound each piece, given multipliers and points: a row for each, or one for all.
+    def bounds(self, costs: Costs, multipliers: Floats, points: Floats, own: Floats) -> Floats:
+        """Bound each piece, given multipliers, points and own multipliers: a row for each, or one
+        for all."""
+        relaxation = self._region.relaxation
+        if not costs.limits.size:
+            return self._bounds(multipliers, costs, points)
+        with np.errstate(all="ignore"):
+            own = relaxation.own.with_tangents(own, slacks(costs.normals, costs.limits, points))
+            pressure = self._region.pressure(multipliers[:, len(self._faces) :])
+            result = self._bounds(
+                multipliers, linear := self._absorbed(costs, pressure, own), points
+            )
+            if relaxation.own.cones:
+                left = self._left(multipliers, linear, points)
+                linear = self._absorbed(costs, pressure, self._turned(costs, own, left))
+                result = np.maximum(result, self._bounds(multipliers, linear, points))
+        return np.minimum(result, relaxation.ceiling)
 
-        A quadratic term is replaced by its tangent near the point: whatever w is,
+    def _turned(self, costs: Costs, own: Floats, left: Floats) -> Floats:
+        """Let the own cones take up what they can of a slope that is left.
+
+        It is then paid for across the cones, which tend to be far narrower than the box.
+        """
+        layout = self._region.relaxation.own
+        rows = slice(layout.linear.stop, layout.squares.start)
+        tails = costs.normals[:, rows] * ~layout.is_loose
+        tails[:, :: layout.cones[0].stop - layout.cones[0].start] = 0
+        squares = np.einsum("ijk,ijk->ik", tails, tails)
+        left = np.where(squares > 0, left, 0)
+        change = (tails @ (left / np.where(squares > 0, squares, 1))[:, :, None])[:, :, 0]
+        effect = (change[:, None] @ tails)[:, 0]
+        own[:, rows] -= change * np.nan_to_num((effect * left).sum(1) / (effect**2).sum(1))[:, None]
+        own[:, [cone.start for cone in layout.cones]] = 0
+        return own
+
+    def _left(self, multipliers: Floats, costs: Costs, points: Floats) -> Floats:
+        """Return the slope that the multipliers of faces and walls leave at the points."""
+        faces, region = self._faces, self._region
+        left = costs.slopes + multipliers[:, : len(faces)] @ faces.normals
+        left += region.pressure(multipliers[:, len(faces) :])
+        return left if region.curvature is None else left + 2 * (points @ region.curvature)
+
+    def _absorbed(self, costs: Costs, pressure: Floats, own: Floats) -> Costs:
+        """Return costs with no own terms that are at most the pieces wherever those are feasible.
+
+        For slacks s and multipliers m in the dual cone, ``0 >= -m @ s``. For squares and any m,
+        ``s @ s >= -m @ s - m @ m / 4``.
+        """
+        layout, normals, limits = self._region.relaxation.own, costs.normals, costs.limits
+        _into_cones(own, layout.cones, layout.linear)
+        if layout.is_loose.any():
+            self._fit(own, costs.slopes, pressure, normals)
+        amounts, lengths = np.abs(own), (own[:, layout.squares] ** 2).sum(axis=1) / 4
+        size = np.abs(costs.constants) + (amounts * np.abs(limits)).sum(axis=1) + lengths
+        return replace(
+            costs,
+            slopes=costs.slopes + (own[:, None] @ normals)[:, 0],
+            sizes=costs.sizes + (amounts[:, None] @ np.abs(normals))[:, 0],
+            constants=costs.constants - (own * limits).sum(axis=1) - lengths - self._unit * size,
+        )
+
+    def _fit(self, own: Floats, slopes: Floats, pressure: Floats, normals: Floats) -> None:
+        """Scale the multipliers of the rows that draw on a loose column to what it can give.
+
+        Its slope is then all but 0, and points away from a side that is open.
+        """
+        layout = self._region.relaxation.own
+        slopes, pressure = slopes[:, layout.is_loose], pressure[:, layout.is_loose]
+        falls = ((self._lower == -_FAR) & (self._upper < _FAR))[layout.is_loose]
+        signs = np.where(slopes != 0, np.sign(slopes), 1 - 2.0 * falls)
+        base = (slopes + pressure) * signs
+        starts = [*range(layout.linear.stop), *(cone.start for cone in layout.cones)]
+        rows, sizes = slice(layout.squares.start), np.diff([*starts, layout.squares.start])
+        if not starts:
+            return
+        shares = own[:, rows, None] * normals[:, rows, layout.is_loose]
+        shares = np.add.reduceat(shares, starts, axis=1) * signs[:, None]
+        factors = np.ones(shares.shape[:2])
+        # A bound on the column alone goes first, as changing it upsets no other slope.
+        alone = np.zeros(factors.shape, bool)
+        alone[:, layout.linear] = np.count_nonzero(normals[:, layout.linear], axis=2) == 1
+        for done in range(-1, _FITTING_PASSES):
+            scaled = shares * factors[:, :, None]
+            scalable = (scaled < 0) & (alone[:, :, None] | (done >= 0))
+            given, drawn = base + (scaled * ~scalable).sum(axis=1), -(scaled * scalable).sum(axis=1)
+            ratios = np.maximum(given, 0) * (1 - MARGIN) / drawn
+            step = np.where(scalable, ratios[:, None], np.inf).min(axis=2)
+            # Raising one column's multipliers can overdraw another's, so later passes only lower.
+            factors *= np.minimum(step, 1) if done > 0 else np.where(np.isfinite(step), step, 1)
+        own[:, rows] *= np.repeat(factors, sizes, axis=1)
+
+    def _bounds(self, multipliers: Floats, costs: Costs, points: Floats) -> Floats:
+        """A quadratic term is replaced by its tangent near the point: whatever w is,
         ``|factor @ x|**2 >= 2 * w @ factor @ x - w @ w``.
         """
         result = self._at_tangent(multipliers, costs, points)
@@ -66,12 +161,8 @@ class Certifier:
             return result
         # The slope that the multipliers leave is paid for across the whole box. The tangent at
         # another point can take it up, and that costs only its square.
-        faces = self._faces
         with np.errstate(all="ignore"):
-            left = costs.slopes + 2 * (points @ region.curvature)
-            left += multipliers[:, : len(faces)] @ faces.normals
-            left += region.pressure(multipliers[:, len(faces) :])
-            moved = points - left @ region.to_minimum
+            moved = points - self._left(multipliers, costs, points) @ region.to_minimum
         return np.maximum(result, self._at_tangent(multipliers, costs, moved))
 
     def _at_tangent(self, multipliers: Floats, costs: Costs, points: Floats) -> Floats:
@@ -98,10 +189,7 @@ class Certifier:
         """
         faces, region = self._faces, self._region
         dual = multipliers[:, : len(faces)].astype(float)
-        np.maximum(dual[:, region.first :], 0, out=dual[:, region.first :])
-        for cone in region.cone_slices:
-            length = np.linalg.norm(dual[:, cone][:, 1:], axis=1)
-            dual[:, cone.start] = np.maximum(dual[:, cone.start], length * (1 + _INSIDE))
+        _into_cones(dual, region.cone_slices, slice(region.first, None))
         dual = self._slack_columns.balance(dual, slopes)
         amounts = np.abs(dual) if region.cones else dual
         slope = slopes + dual @ faces.normals
@@ -158,3 +246,11 @@ class Certifier:
         last = np.minimum(np.count_nonzero(filled < needed, axis=1), len(columns) - 1)
         rows = np.arange(len(slope))
         return -prices[rows, order[rows, last]]
+
+
+def _into_cones(dual: Floats, cones: list[slice], linear: slice) -> None:
+    """Make multipliers valid, in place."""
+    np.maximum(dual[:, linear], 0, out=dual[:, linear])
+    for cone in cones:
+        length = np.linalg.norm(dual[:, cone][:, 1:], axis=1)
+        dual[:, cone.start] = np.maximum(dual[:, cone.start], length * (1 + _INSIDE))

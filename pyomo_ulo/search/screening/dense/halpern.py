@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.problem.matrices import row_lengths
+from pyomo_ulo.search.screening.dense.own import OwnAxes
 from pyomo_ulo.search.screening.dense.region import TINY
 
 SINGLE = np.float32
@@ -29,6 +30,8 @@ class Axes:
     spans: Floats
     #: The quadratic term along each coordinate.
     stiffness: Floats | None
+    #: The weights that hold the columns near where the round began, if any.
+    ridge: Floats | None
 
 
 def project(state: Floats, spans: Floats, cones: list[slice]) -> Floats:
@@ -47,6 +50,20 @@ def _onto_cone(block: Floats) -> Floats:
     return result
 
 
+def _correct(own: OwnAxes, steps: Floats, damping: Floats | None, k: int) -> tuple[Floats, Floats]:
+    """Make the shared projection one that counts the own rows too. Return their reflected state,
+    and by how much their true slacks exceed it."""
+    reflected = np.abs(own.state)
+    for cone in own.layout.cones:
+        reflected[:, cone] = 2 * _onto_cone(own.state[:, cone]) - own.state[:, cone]
+    reflected[:, own.layout.squares] = 0
+    left = (k * own.room - reflected)[:, :, None] - own.normals @ steps[:, :, None]
+    correction = (own.inverse @ left)[:, :, 0]
+    move = (correction[:, None] @ own.normals)[:, 0]
+    steps += move if damping is None else move * damping
+    return reflected, correction
+
+
 def halpern(
     axes: Axes,
     pull: Floats,
@@ -54,9 +71,11 @@ def halpern(
     anchor: Floats,
     cones: list[slice],
     count: int,
+    own: OwnAxes | None = None,
 ) -> tuple[Floats, Floats, Floats]:
     """Return, after ``count`` steps, the state (slack minus multiplier), the point, and its
-    true slacks."""
+    true slacks. The state of the ``own`` rows is advanced in place."""
+    own_anchor = anchor if own is None else own.state
     state, mirrored = anchor.copy(), np.empty_like(anchor)
     finite = np.flatnonzero(np.isfinite(axes.spans))
     capped = slice(finite[0], None) if finite.size else None
@@ -73,6 +92,12 @@ def halpern(
         np.subtract(k * pull, mirrored @ axes.normals, out=steps[:, :-1])
         if damping is not None:
             steps[:, :-1] *= damping
+        if own is not None:
+            reflected, correction = _correct(own, steps[:, :-1], damping, k)
+            if k < count:
+                own.state = reflected + 2 * correction + own_anchor
+            else:
+                own.state = ((own.state + reflected) / 2 + correction) / count
         steps[:, -1] = k
         if k < count:
             np.matmul(steps, axes.lift, out=state)

@@ -11,14 +11,14 @@ from scipy import linalg
 
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
 from pyomo_ulo.problem.answer import Answer
+from pyomo_ulo.problem.cones import cone_multipliers
 from pyomo_ulo.problem.matrices import dense, row_lengths
 from pyomo_ulo.problem.relaxation import Relaxation
+from pyomo_ulo.search.screening.dense.tangents import Tangents
 
 _EPSILON = np.finfo(float).eps
 #: Singular values of the equations below this share of the largest count as zero.
 _RANK_TOLERANCE = 1e-10
-#: Below this a point is at a cone's apex, where the slack gives the multiplier no direction.
-_APEX = 1e-12
 #: A length to divide by in place of zero.
 TINY = 1e-30
 
@@ -26,8 +26,9 @@ TINY = 1e-30
 class FeasibleRegion:
     """Each finite side of an inequality is a *face*, ``g @ x <= h``.
 
-    Row r has the face 2r for its upper side, and 2r + 1 for its lower side. Each column with a
-    bound has one *wall*, which is a face whose slack also has an upper limit, its span.
+    Row r has the face 2r for its upper side, and 2r + 1 for its lower side. The faces after
+    those are tangents. Each column with a bound has one *wall*, which is a face whose slack also
+    has an upper limit, its span.
     """
 
     def __init__(self, relaxation: Relaxation) -> None:
@@ -38,6 +39,8 @@ class FeasibleRegion:
         ends = np.cumsum([0] + [len(cone.limits) for cone in self.cones]).tolist()
         #: Where each cone's multipliers are, and where those of the faces begin.
         self.cone_slices, self.first = [slice(*pair) for pair in pairwise(ends)], ends[-1]
+        self.tangents = relaxation.many_cones and Tangents(relaxation.many_cones)
+        self.first_tangent = 2 * len(relaxation.row_lower)
         #: Half the pieces' common Hessian, or None if they are linear.
         self.curvature = relaxation.factor.T @ relaxation.factor if len(relaxation.factor) else None
 
@@ -73,6 +76,11 @@ class FeasibleRegion:
 
     def half_spaces(self, faces: Indices) -> tuple[Floats, Floats]:
         """Return the faces' g and h, which every feasible point satisfies as they are."""
+        if self.tangents and (touching := faces >= self.first_tangent).any():
+            places = np.maximum(faces - self.first_tangent, 0)
+            normals, limits = self.tangents.normals[places], self.tangents.limits[places]
+            normals[~touching], limits[~touching] = self.half_spaces(faces[~touching])
+            return normals, limits
         rows, is_lower, relaxation = faces // 2, faces % 2 == 1, self.relaxation
         normals, shift, doubt = self._reduced(rows)
         if is_lower.any():
@@ -85,7 +93,7 @@ class FeasibleRegion:
         return normals, limits
 
     def is_face(self, faces: Indices) -> Mask:
-        """Return which numbers are those of faces."""
+        """Return which numbers are those of the sides of rows."""
         relaxation = self.relaxation
         exists = faces // 2 < len(relaxation.row_lower)
         rows = faces[exists] // 2
@@ -102,7 +110,10 @@ class FeasibleRegion:
         return faces[self.is_face(faces)]
 
     def lazy_rows(self, faces: Indices) -> Indices:
-        return faces[faces < 2 * self.relaxation.lazy_count] // 2
+        rows, touching = faces // 2, faces >= self.first_tangent
+        if self.tangents:
+            rows[touching] = self.tangents.rows[faces[touching] - self.first_tangent]
+        return rows[rows < self.relaxation.lazy_count]
 
     def kept(self, values: Floats) -> Floats:
         """Return, of one value for each of the problem's columns, those of the region's."""
@@ -118,17 +129,20 @@ class FeasibleRegion:
         if relaxation.substitution is not None:
             values = np.append(values, duals.columns[relaxation.substitution.definitions.columns])
         rows = np.append(rows, np.arange(relaxation.lazy_count, len(relaxation.row_lower)))
-        on_cones = []
-        for cone in self.cones:
-            # At an optimum the multiplier is the slack, mirrored and scaled.
-            mirror = cone.normals @ answer.point - cone.limits
-            mirror[0] *= -1
-            scale, dual = cone.weights @ mirror[: len(cone.weights)], values[rows == cone.row].sum()
-            on_cones.append(mirror * (max(0, -dual) / scale if scale > _APEX else 0))
+        point, on_rows = answer.point, np.bincount(rows, values, len(relaxation.row_lower)) * 1.0
+        on_cones = [
+            cone_multipliers(cone.limits - cone.normals @ point, cone.weights, on_rows[cone.row])
+            for cone in self.cones
+        ]
         faces = 2 * rows + (values > 0)
         held = (values != 0) & self.is_face(faces)
+        faces, on_faces = faces[held], np.abs(values[held])
+        if self.tangents:
+            new, on_tangents = self.tangents.at_solution(point, on_rows)
+            faces = np.append(faces, self.first_tangent + new)
+            on_faces = np.append(on_faces, on_tangents)
         on_walls = -self.wall_signs * self.kept(duals.columns)[self.walled]
-        return faces[held], np.concatenate([*on_cones, np.abs(values[held]), on_walls])
+        return faces, np.concatenate([*on_cones, on_faces, on_walls])
 
     def pressure(self, on_walls: Floats) -> Floats:
         """Return what the walls' multipliers add to the slope of each column."""
@@ -216,6 +230,21 @@ class Faces:
         region = self.region
         on_walls = region.wall_limits - region.wall_signs * points[..., region.walled]
         return np.concatenate([self.limits - points @ self.normals.T, on_walls], axis=-1)
+
+    @cached_property
+    def touching(self) -> Mask:
+        """Which rows are tangents."""
+        return np.append(
+            np.zeros(self.region.first, bool), self.indices >= self.region.first_tangent
+        )
+
+    def sizes(self) -> Floats:
+        """Return the sizes of the terms that make up each entry of the normals."""
+        sizes, region = np.abs(self.normals), self.region
+        if region.tangents:
+            places = self.indices - region.first_tangent
+            sizes[self.touching] = region.tangents.sizes[places[places >= 0]]
+        return sizes
 
     @cached_property
     def lengths(self) -> Floats:

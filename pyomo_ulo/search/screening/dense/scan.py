@@ -19,9 +19,11 @@ _MOST_SCANNED = 16_000_000
 
 
 class Scanner:
+    """Evaluates all rows at a few points."""
+
     def __init__(self, region: FeasibleRegion, threads: Threads) -> None:
         self._relaxation = relaxation = region.relaxation
-        self._threads = threads
+        self._region, self._threads = region, threads
         self._lower, self._upper = relaxation.row_lower, relaxation.row_upper
         self._is_equation = region.is_equation
         matrix = relaxation.matrix
@@ -31,7 +33,10 @@ class Scanner:
     def work(self, points: int) -> float:
         matrix, stride = self._relaxation.matrix, self._stride
         size = matrix.shape[0] // stride, matrix.size // stride
-        return work.face_scan(points, *size, dense=is_dense(matrix))
+        curved = self._region.tangents.entry_count if self._region.tangents else 0
+        return work.face_scan(
+            points, size[0], size[1] + curved, dense=is_dense(matrix) or curved > 0
+        )
 
     def violated(self, points: Floats, known: Indices) -> tuple[Indices, Floats]:
         """Return the violated faces that are not known, and a score for each.
@@ -43,7 +48,7 @@ class Scanner:
             points = relaxation.substitution.expand(points)
         matrix, skipped = relaxation.matrix, self._is_equation
         is_known = np.zeros(2 * len(skipped), bool)
-        is_known[known] = True
+        is_known[known[known < len(is_known)]] = True
         if is_dense(matrix):
             self._turn += 1
             share = slice(self._turn % self._stride, None, self._stride)
@@ -69,7 +74,12 @@ class Scanner:
         furthest = np.max([beyond.max(axis=1, initial=TINY) for _, beyond in found], axis=0)
         with np.errstate(all="ignore"):
             scores = [np.sum((beyond / furthest[:, None]) ** 2, axis=0) for _, beyond in found]
-        return np.concatenate([faces for faces, _ in found]), np.concatenate(scores)
+        violated = [faces for faces, _ in found]
+        if self._region.tangents:
+            new, worth = self._region.tangents.violated(points)
+            violated.append(self._region.first_tangent + new)
+            scores.append(worth**2)
+        return np.concatenate(violated), np.concatenate(scores)
 
     def unlike(self, faces: Indices, count: int) -> Indices:
         """Return the first ``count`` faces at most, but of sparse ones only a few of a kind.
@@ -77,7 +87,7 @@ class Scanner:
         Sparse faces with the same largest entry tend to be alike, so that one does for all.
         """
         matrix = self._relaxation.matrix
-        if is_dense(matrix) or not faces.size:
+        if is_dense(matrix) or self._region.tangents or not faces.size:
             return faces[:count]
         rows = matrix[faces // 2]
         sizes = np.abs(rows.data)

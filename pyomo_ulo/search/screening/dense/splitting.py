@@ -19,7 +19,9 @@ from scipy import linalg
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.matrices import row_lengths
+from pyomo_ulo.problem.own_terms import slacks
 from pyomo_ulo.search.screening.dense.halpern import SINGLE, Axes, halpern, project
+from pyomo_ulo.search.screening.dense.own import OwnAxes, OwnIterates
 from pyomo_ulo.search.screening.dense.region import TINY, Faces
 from pyomo_ulo.threads import blocks
 
@@ -60,6 +62,8 @@ class Splitting:
         self.dual: Floats = np.zeros((0, len(faces.lengths)), SINGLE)
         #: The length of slack that counts as much as a unit of multiplier.
         self.balance: Floats = np.zeros(0)
+        #: Whoever adds costs with own terms adds those here.
+        self.own = OwnIterates(faces.region.relaxation.own, len(centre))
 
     def __len__(self) -> int:
         return len(self.costs)
@@ -78,12 +82,13 @@ class Splitting:
             return result
 
         self.points, self.slack = extended(self.points, points), extended(self.slack, slack)
-        self.dual, self.balance = extended(self.dual, dual), extended(self.balance, balance)
-        self.costs = extended(self.costs, costs)
+        self.balance = extended(self.balance, balance)
+        self.dual, self.costs = extended(self.dual, dual), extended(self.costs, costs)
 
     def keep(self, kept: Mask) -> None:
         self.costs, self.points = self.costs[kept], self.points[kept]
         self.slack, self.dual, self.balance = self.slack[kept], self.dual[kept], self.balance[kept]
+        self.own.keep(kept)
 
     def change_faces(self, kept: Mask, new: Indices) -> None:
         height, first = len(self.faces), self.faces.region.first
@@ -102,7 +107,8 @@ class Splitting:
         costs, points = self.costs[block], self.points[block]
         if self.curvature is not None:
             costs = costs + points @ self.curvature
-        return np.einsum("ij,ij->i", costs, points)
+        values = np.einsum("ij,ij->i", costs, points)
+        return values + self.own.squares(block, points) if self.own else values
 
     def blocks(self, count: int) -> list[slice]:
         """Cut so many costs into blocks that iterate together."""
@@ -113,7 +119,8 @@ class Splitting:
     def restart(self) -> Axes:
         """Weigh the faces anew, and factorise them."""
         weights, stiffness = self._weights(), None
-        normals, to_steps = self._orthonormal(weights)
+        ridge = self.own.ridge() if self.own else None
+        normals, to_steps = self._orthonormal(weights, ridge)
         if self.curvature is not None:
             stiffness, turn = np.linalg.eigh(2 * to_steps.T @ self.curvature @ to_steps)
             normals, to_steps = normals @ turn.astype(SINGLE), to_steps @ turn
@@ -123,7 +130,7 @@ class Splitting:
             lift = np.hstack([normals, -room[:, None]])
             lift *= -2
             weights, pull = weights.astype(SINGLE), room @ normals
-            axes = Axes(weights, normals, lift.T, to_steps, pull, spans, stiffness)
+            axes = Axes(weights, normals, lift.T, to_steps, pull, spans, stiffness, ridge)
             if (fresh := np.flatnonzero(np.isnan(self.balance))).size:
                 self.balance[fresh] = self._first_balance(axes, fresh)
         return axes
@@ -140,7 +147,11 @@ class Splitting:
             anchor = self.dual[block] / weights
             anchor *= -balance
             anchor += self.slack[block] * weights
-            state, steps, actual = halpern(axes, pull, damping, anchor, cones, count)
+            own = None
+            if axes.ridge is not None:
+                own = self.own.axes(block, self.centre, axes.to_steps, balance, damping)
+                pull += ((self.points[block] - self.centre) * axes.ridge) @ axes.to_steps
+            state, steps, actual = halpern(axes, pull, damping, anchor, cones, count, own)
             if not (sound := np.isfinite(state.sum(axis=1) + steps.sum(axis=1))).all():
                 state[~sound], steps[~sound] = 0, 0
             slack = project(state, axes.spans, cones)
@@ -151,7 +162,18 @@ class Splitting:
             np.multiply(dual, weights, out=self.dual[block])
             actual -= slack
             actual *= dual
-        return actual
+            return actual if own is None else np.hstack([actual, self._end(own, block, balance)])
+
+    def _end(self, axes: OwnAxes, block: slice, balance: Floats) -> Floats:
+        """Keep the own rows' slacks and multipliers; return their products, one for each cone."""
+        own, layout, state = self.own, axes.layout, np.nan_to_num(axes.state, posinf=0, neginf=0)
+        slack = project(state, np.full(layout.height, np.inf, SINGLE), layout.cones)
+        own.slack[block] = slack / axes.weights
+        actual = slacks(own.normals[block], own.limits[block], self.points[block])
+        own.dual[block] = layout.with_tangents((slack - state) * axes.weights / balance, actual)
+        products = own.dual[block] * actual
+        on_cones = (products[:, cone].sum(axis=1) for cone in layout.cones)
+        return np.column_stack([products[:, layout.linear], *on_cones])
 
     def rebalance(self, block: slice, products: Floats, bounds: Floats) -> None:
         """Shift effort to whichever side holds each bound back.
@@ -179,6 +201,10 @@ class Splitting:
         """The fresh costs have all joined with the same slacks and multipliers."""
         sample, last = fresh[:: 1 + len(fresh) // _BALANCE_SAMPLE], fresh[-1]
         pressure = (self.dual[last] / axes.weights) @ axes.normals
+        if self.own:
+            loose = self.own.layout.is_loose  # the own rows will soon balance these
+            slopes = self.own.pressure(sample) * ~loose - self.costs[sample] * loose
+            pressure = pressure + slopes @ axes.to_steps
         lacking = row_lengths(self._along(axes, sample) + pressure)
         slack = np.minimum(
             self.slack[last] * axes.weights, np.abs(axes.spans - self.slack[last] * axes.weights)
@@ -206,13 +232,15 @@ class Splitting:
         ratio[np.isnan(ratio)] = 1
         return np.clip(np.sqrt(ratio), _LEAST_WEIGHT, _MOST_WEIGHT) / faces.lengths
 
-    def _orthonormal(self, weights: Floats) -> tuple[Floats, Floats]:
+    def _orthonormal(self, weights: Floats, ridge: Floats | None) -> tuple[Floats, Floats]:
         """Return the normals in the new axes, and the map from their coordinates to steps."""
         faces, region = self.faces, self.faces.region
         height, plan = len(faces), region.elimination
         part = faces.normals * weights[:height, None]
         gram = part.T @ part
         gram[region.walled, region.walled] += weights[height:] ** 2
+        if ridge is not None:
+            gram[np.diag_indices(len(gram))] += ridge
         if plan.dependent.size:
             gram = gram[plan.independent] + np.dot(plan.coupling.T, gram[plan.dependent])
             gram = gram.take(plan.independent, 1) + np.dot(gram[:, plan.dependent], plan.coupling)
