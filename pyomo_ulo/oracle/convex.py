@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_ulo import work
 from pyomo_ulo.arrays import NO_ROWS, Floats
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.oracle.attempt import Attempt, Engine, witnesses
@@ -20,6 +21,7 @@ from pyomo_ulo.oracle.rays import find_ray, proven_ray
 from pyomo_ulo.problem.answer import Answer, Status
 from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Problem
+from pyomo_ulo.problem.rows import WIDENING
 from pyomo_ulo.problem.scaling import Scaling
 from pyomo_ulo.subsolvers.subsolver import Request
 
@@ -65,6 +67,7 @@ class ConvexSolver:
         self._budget = budget
         self.first = Attempt(engine, Scaling.of(core), budget)
         self._rescues = 0
+        self._is_wide = False
 
     def close(self) -> None:
         self.first.close()
@@ -79,7 +82,7 @@ class ConvexSolver:
             finally:
                 if attempt is not self.first:
                     attempt.close()
-            effort += claim.work
+            effort += claim.work + work.answer_check(self._core.basic.functions.entry_count)
             if answer is not None:
                 self._rescues += attempt is not self.first and not found.has_verdict
                 if self._rescues >= _PATIENCE and attempt.engine != self.first.engine:
@@ -200,8 +203,10 @@ class ConvexSolver:
                 return Answer(Status.INFEASIBLE, math.inf, active=lazy)
         if claim.duals is not None:
             lagrangian = Lagrangian(core, zero, request.rows, claim.duals, core.origin())
-            if (involved := lagrangian.contradiction()) is not None:
+            if (involved := lagrangian.contradiction(WIDENING * (not self._is_wide))) is not None:
                 return Answer(Status.INFEASIBLE, math.inf, active=involved)
+            if not self._is_wide and lagrangian.contradiction(0.0) is not None:
+                return self._solve_widened(request)
         if request.piece.factor is not None and not found.sought_certificate:
             found.sought_certificate = True  # without the squares there may be one
             plain = self.solve(Request(zero, request.rows))
@@ -210,6 +215,14 @@ class ConvexSolver:
             if plain.point is not None:  # the verdict was false, and the solution lies near here
                 found.hint, found.complaint = plain.point, "it called a feasible piece infeasible"
         return None
+
+    def _solve_widened(self, request: Request) -> Answer:
+        """The rows contradict each other by less than their tolerance, as rounded data do."""
+        self.first.close()
+        wide = ConvexSolver(self._problem, self._core.widened(), self._engine, self._budget)
+        wide._is_wide = True
+        with closing(wide):
+            return wide.solve(replace(request, piece=request.piece.widened(), basis=None))
 
     def _judge_unbounded(
         self, attempt: Attempt, request: Request, claim: Answer, found: _Findings

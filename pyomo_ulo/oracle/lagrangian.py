@@ -118,10 +118,13 @@ class Lagrangian:
                 return max(best, min(lifted, value))
         return best
 
-    def contradiction(self) -> Indices | None:
-        """Return the lazy rows in a proof of infeasibility, or None. The piece must be zero."""
+    def contradiction(self, share: float) -> Indices | None:
+        """Return the lazy rows in a proof that the rows cannot hold, even if each may be missed
+        by this share of its tolerance; or None. The piece must be zero."""
+        blocks = self._core.blocks(self._piece, self._rows)
+        slack = share * np.concatenate([block.gauge.tolerance for block in blocks])
         for trial in self._trials(lambda _: math.inf):
-            if trial.bound > _MARGIN * trial.size:
+            if trial.bound > _MARGIN * trial.size + np.abs(trial.multipliers[: len(slack)]) @ slack:
                 return self._rows[trial.multipliers[: len(self._rows)] != 0]
         return None
 

@@ -77,7 +77,7 @@ def test_infeasibility_comes_with_its_proof():
     answer = subsolver.solve(Request(piece, rows))
     assert answer.status is Status.INFEASIBLE
     proof = Lagrangian(core, piece.without_objective(), rows, answer.duals, core.origin())
-    assert proof.contradiction().size
+    assert proof.contradiction(0.0).size
 
 
 @pytest.mark.parametrize(

@@ -186,7 +186,9 @@ class DenseBatch(PieceBatch):
     def _add(self, record: Record) -> None:
         splitting, costs = self._splitting, self._relaxation.costs(record.pieces)
         dual = splitting.faces.adopt(record.faces, record.multipliers)
-        splitting.add(costs.slopes, record.points, dual, np.nan if record.is_shared else record.balances)
+        splitting.add(
+            costs.slopes, record.points, dual, np.nan if record.is_shared else record.balances
+        )
         splitting.own.add(costs, record.points, record.own)
         self._costs = self._costs.followed_by(costs)
 

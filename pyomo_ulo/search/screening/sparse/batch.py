@@ -88,9 +88,7 @@ class SparseBatch(PieceBatch):
             return certifier.bounds(pieces[block], record.multipliers[own])
 
         self.work += certifier.work(len(pieces), len(record.multipliers))
-        size = 1 + _BOUNDED_ENTRIES // (
-            certifier.changing if record.is_shared else self._lp.width
-        )
+        size = 1 + _BOUNDED_ENTRIES // (certifier.changing if record.is_shared else self._lp.width)
         return np.concatenate(self.threads.map(bound, blocks(len(pieces), size + 1)))
 
     def recall(self, archive: Archive) -> list[Record]:
