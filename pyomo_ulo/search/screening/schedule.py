@@ -18,12 +18,12 @@ from pyomo_ulo.search.memory import Archive
 from pyomo_ulo.search.run import Run
 from pyomo_ulo.search.screening.account import Account
 from pyomo_ulo.search.screening.batch import PieceBatch
-from pyomo_ulo.search.screening.dense.batch import DenseBatch
 from pyomo_ulo.search.screening.dense.box import below
+from pyomo_ulo.search.screening.dense.dense_batch import DenseBatch
 from pyomo_ulo.search.screening.dense.region import FeasibleRegion
 from pyomo_ulo.search.screening.screen import Screen
-from pyomo_ulo.search.screening.sparse.batch import SparseBatch
-from pyomo_ulo.search.screening.sparse.certificate import SparseCertifier
+from pyomo_ulo.search.screening.sparse.duality import SparseCertifier
+from pyomo_ulo.search.screening.sparse.sparse_batch import SparseBatch
 from pyomo_ulo.threads import Threads
 
 #: With less work to spend, the problem is not even converted for screening.

@@ -19,9 +19,9 @@ from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.own_terms import OwnTerms
 from pyomo_ulo.problem.relaxation import Costs, Relaxation, relax
 from pyomo_ulo.search.run import Run, Settings
-from pyomo_ulo.search.screening.dense.batch import DenseBatch
 from pyomo_ulo.search.screening.dense.box import BoundingBox
 from pyomo_ulo.search.screening.dense.certificate import Certifier
+from pyomo_ulo.search.screening.dense.dense_batch import DenseBatch
 from pyomo_ulo.search.screening.dense.region import Faces, FeasibleRegion
 from pyomo_ulo.search.screening.screen import Screen
 from pyomo_ulo.solver.pipeline import read

@@ -1,7 +1,7 @@
 """Screening by the primal-dual hybrid gradient method, with reflection and Halpern's anchor.
 
 An iteration is two sparse products and needs no factorisation, so the columns may be many. It
-runs in single precision and proves nothing; ``certificate`` does.
+runs in single precision and proves nothing; ``duality`` does.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from pyomo_ulo.problem.matrices import per_row, rescaled, row_lengths
 from pyomo_ulo.search.memory import Archive, Record
 from pyomo_ulo.search.run import Run
 from pyomo_ulo.search.screening.batch import PieceBatch
-from pyomo_ulo.search.screening.sparse.certificate import SparseCertifier
+from pyomo_ulo.search.screening.sparse.duality import SparseCertifier
 from pyomo_ulo.threads import Threads, blocks
 
 _SINGLE = np.float32

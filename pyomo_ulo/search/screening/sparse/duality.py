@@ -32,7 +32,7 @@ _FAR = 1e7
 
 
 @dataclass(eq=False)
-class _Columns:
+class _ColumnGroup:
     """Some columns, with their entries and their costs in each part."""
 
     indices: Indices
@@ -66,7 +66,7 @@ class SparseCertifier:
         kind[used_columns(costs[1:])], kind[bounded] = 1, 2
         groups = [np.flatnonzero(kind == k) for k in range(3)]
         self._groups = [
-            _Columns(each, _columns_of(pieces.matrix, each).T, _columns_of(costs, each))
+            _ColumnGroup(each, _columns_of(pieces.matrix, each).T, _columns_of(costs, each))
             for each in groups
         ]
         self._groups[0].costs = dense(self._groups[0].costs[:1])
@@ -119,7 +119,7 @@ class SparseCertifier:
         return dual, self._constants[pieces] + total - np.abs(dual) @ self._row_errors
 
     def _least(
-        self, group: _Columns, chosen: Matrix | None, dual: Floats, lower: Floats, upper: Floats
+        self, group: _ColumnGroup, chosen: Matrix | None, dual: Floats, lower: Floats, upper: Floats
     ) -> Floats:
         """Return the least that some columns contribute within their bounds."""
 
