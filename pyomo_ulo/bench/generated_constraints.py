@@ -88,11 +88,11 @@ def _expert_loop(instance: Instance, cuts: Callable[[Floats], csr_array]) -> flo
 
 def _tour(cities: int, seed: int) -> dict[str, Any]:
     places = np.random.default_rng(seed).uniform(0, 1000, (cities, 2)).tolist()
-    rival = partial(_solve_and_add, _tour_model(places), _subtours)
-    return _contest(_tour_model(places), _subtours, "solve and add, Pyomo's HiGHS", rival)
+    rival = partial(_solve_and_add, tour_model(places), subtours)
+    return _contest(tour_model(places), subtours, "solve and add, Pyomo's HiGHS", rival)
 
 
-def _tour_model(places: list[list[float]]) -> Any:
+def tour_model(places: list[list[float]]) -> Any:
     m = pyo.ConcreteModel()
     m.cities = pyo.RangeSet(0, len(places) - 1)
     m.use = pyo.Var(list(itertools.combinations(m.cities, 2)), domain=pyo.Binary)
@@ -106,7 +106,7 @@ def _tour_model(places: list[list[float]]) -> Any:
     return m
 
 
-def _subtours(m: Any) -> Iterator[Any]:
+def subtours(m: Any) -> Iterator[Any]:
     linked = np.zeros((len(m.cities), len(m.cities)))
     for road, use in m.use.items():
         linked[road] = use.value > 0.5

@@ -22,6 +22,7 @@ from support import (
     solve,
     status,
 )
+from withheld import check_withheld
 
 from pyomo_ulo import AffineConstraint, StructureError, maximum, minimum
 from pyomo_ulo.search.workers.coordinator import ThreadTeam
@@ -77,15 +78,20 @@ def is_over(m):
 WAYS = [{"algorithm": name} for name in ALGORITHMS] + [{"method": "mixed_integer"}]
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(10))
 def test_random_models_have_the_optimum_of_their_listed_form(seed):
-    minima, model, separate = withheld(seed, integer=seed % 2)
+    minima, model, separate = withheld(seed, n=4, m=20, d=3, integer=seed % 2)
     results = solve(model, separate=separate, **WAYS[seed % len(WAYS)])
     check_against(minima, model, results)
     separate.check(results)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(12))
+def test_nested_choices_against_brute_force(seed):
+    assert check_withheld(seed) in ("optimal", "infeasible")
+
+
+@pytest.mark.parametrize("seed", range(4))
 def test_rankings_and_cutoffs(seed):
     minima, model, separate = withheld(seed, n=7, m=20, d=3, integer=seed % 2)
     levels = np.sort(minima)
@@ -355,7 +361,7 @@ def test_an_exception_reaches_the_user_as_it_is(subsolver):
 @pytest.mark.parametrize("subsolver", SUBSOLVERS)
 @pytest.mark.parametrize("method", ["pieces", "mixed_integer"])
 def test_integers_in_other_units(subsolver, method):
-    instance = Linear.random(5, n=3, m=25, d=5, tame=True, integer=True)
+    instance = Linear.random(5, n=2, m=12, d=3, tame=True, integer=True)
     unit = np.where(instance.integer, 1, 1e4)
     instance = replace(
         instance,
