@@ -16,20 +16,20 @@ from pyomo_ulo.blas import single_threaded_blas
 from pyomo_ulo.budget import Budget, Exhausted
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.reading.changes import Digests
-from pyomo_ulo.reading.compiler import Compiled, compile_structure
+from pyomo_ulo.reading.compiler import Compiled
 from pyomo_ulo.reading.components import check_model
 from pyomo_ulo.reading.generated import free_variables
-from pyomo_ulo.reading.recogniser import recognise
-from pyomo_ulo.reading.shapes import Shapes
+from pyomo_ulo.reading.read import read_model
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.routes.selection import Selection, check_subsolver, select
 from pyomo_ulo.search.run import Settings, Termination
 from pyomo_ulo.solver.audit import audited
 from pyomo_ulo.solver.cut_loop import cut_loop
+from pyomo_ulo.solver.jumps import across_jumps
 from pyomo_ulo.solver.log import Log, describe, table
 from pyomo_ulo.solver.presolving import presolve, presolved, route_of, take_route
 from pyomo_ulo.solver.reporting import Report, Reporter, unstarted
-from pyomo_ulo.solver.routing import describe_route
+from pyomo_ulo.solver.routing import describe_route, lists_pieces
 from pyomo_ulo.solver.separator import function_for
 from pyomo_ulo.solver.warm import kept_by
 from pyomo_ulo.threads import Threads
@@ -44,18 +44,17 @@ def read(
         function_for(model, config.separate)
     # A collection in mid-read would walk the millions of objects of a large model.
     with PauseGC():
-        shapes = Shapes()
-        structure = recognise(
+        compiled = read_model(
             model,
+            budget,
+            products=not _is_local(config.subsolver),
             lazy=config.lazy,
             max_pieces=_most_pieces(config),
-            shapes=shapes,
-            budget=budget,
             digests=digests,
+            listed=lists_pieces(config),
             ranked=config.best != 1,
             kept=() if config.separate is None else free_variables(model),
         )
-        compiled = compile_structure(structure, shapes, budget)
     options = config.subsolver_options or {}
     choose = partial(
         select, solver=config.subsolver, options=options, assume_convex=config.assume_convex
@@ -118,7 +117,7 @@ def solve(model: Any, config: Any, budget: Budget, solver: Any = None) -> Report
 
 def _search(job: Job) -> RouteResult:
     """Take the route. A stage that adds acceptors, or searches again, wraps this."""
-    return take_route(job)
+    return across_jumps(job, take_route)
 
 
 def _settings(config: Any, sense: int) -> Settings:
@@ -131,6 +130,14 @@ def _settings(config: Any, sense: int) -> Settings:
         best=math.inf if config.best == "all" else config.best,
         cutoff=math.inf if config.cutoff is None else sense * config.cutoff,
     )
+
+
+def _is_local(solver: Any) -> bool:
+    """Such a subsolver was named for the products as they are written."""
+    if isinstance(solver, str) and solver in ("auto", "cpsat"):
+        return False
+    abilities = Selection(solver, {}).abilities
+    return abilities.kinds is None and not abilities.is_global
 
 
 def _most_pieces(config: Any) -> float:
