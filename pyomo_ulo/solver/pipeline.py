@@ -28,6 +28,7 @@ from pyomo_ulo.solver.cut_loop import cut_loop
 from pyomo_ulo.solver.jumps import across_jumps
 from pyomo_ulo.solver.log import Log, describe, table
 from pyomo_ulo.solver.presolving import presolve, presolved, route_of, take_route
+from pyomo_ulo.solver.range_bound import with_range_bound
 from pyomo_ulo.solver.reporting import Report, Reporter, unstarted
 from pyomo_ulo.solver.routing import describe_route, lists_pieces
 from pyomo_ulo.solver.separator import function_for
@@ -106,7 +107,7 @@ def solve(model: Any, config: Any, budget: Budget, solver: Any = None) -> Report
                 result = _search(job)
             else:
                 job, result = cut_loop(model, job, _search)
-            result = audited(job.compiled, result, model)
+            result = audited(job.compiled, with_range_bound(job.problem, result), model)
             if method == "boxes" and result.method != method:
                 log.write(f"\nThe method '{method}' was slow, so '{result.method}' took over.")
             report = reporter.report(job, result, result.method or method)
