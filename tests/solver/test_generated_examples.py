@@ -89,7 +89,7 @@ def test_the_worst_outages_are_those_that_trying_every_pair_finds():
     maps = [loadings_after(net, sorted(set(pair))) for pair in pairs]
     maps, outages = np.array([each for each in maps if each is not None]), PairsOfOutages(net)
     assert outages.count == len(maps)
-    loading = net.transfer @ np.random.default_rng(0).normal(0, 5, len(net.demand)) / net.rating
+    loading = net.transfer @ np.random.default_rng(0).normal(0, 30, len(net.demand)) / net.rating
     worst = np.abs(maps @ loading).max(axis=0)
     assert 0 < np.count_nonzero(worst > 1) < len(worst)
     assert (outages.overloads(loading, 1) @ loading).tolist() == close_to(worst[worst > 1].tolist())
