@@ -22,7 +22,7 @@ _SAME = 1e-14
 
 
 class Inexact(Exception):
-    """A row or some columns stand in the way of whole numbers. The reason has a gap for the name."""
+    """A row or some columns rule out whole numbers. The reason has a gap for their name."""
 
     def __init__(self, reason: str, *, row: int | None = None, columns: Indices | None = None):
         super().__init__(reason)

@@ -22,7 +22,12 @@ from pyomo_ulo.routes.mixed_integer.scheduling.cost_columns import without_cost_
 from pyomo_ulo.routes.mixed_integer.scheduling.differences import Inexact
 from pyomo_ulo.routes.mixed_integer.scheduling.exclusions import OrderBinaries
 from pyomo_ulo.routes.mixed_integer.scheduling.horizon import horizon
-from pyomo_ulo.routes.mixed_integer.scheduling.lattice import all_rows, lattice, on_lattice
+from pyomo_ulo.routes.mixed_integer.scheduling.lattice import (
+    all_rows,
+    lattice,
+    on_lattice,
+    own_steps,
+)
 from pyomo_ulo.routes.mixed_integer.scheduling.resources import cliques
 from pyomo_ulo.routes.mixed_integer.tightening import Scope, tightened
 from pyomo_ulo.search.run import Run
@@ -43,11 +48,11 @@ class ExactSearch:
             raise Inexact("{} is not linear")
         if (curved := np.flatnonzero(all_rows(program).functions.curved)).size:
             raise Inexact("{} is not linear", row=int(curved[0]))
-        scope = tightened(program, Scope.of(program), np.inf, job.budget)
+        scope, known = tightened(program, Scope.of(program), np.inf, job.budget), own_steps(program)
         program, lower, upper, self._changes = without_cost_columns(
             program, scope.lower, scope.upper
         )
-        self._grid = lattice(all_rows(program), program.lower, program.upper, program.integer)
+        self._grid = lattice(program, known)
         bounds = horizon(program, lower, upper, job.oracle)
         self._whole = whole = on_lattice(program, self._grid, *bounds)
         reach = np.maximum(-whole.lower, whole.upper)

@@ -24,6 +24,8 @@ from pyomo_ulo.subsolvers.subsolver import LINEAR, SubsolverRefusal
 #: With fewer pairs to order, and no machine or packing of so many items, HiGHS is done before
 #: OR-Tools has loaded.
 _MANY_PAIRS, _MANY_ITEMS = 40, 7
+#: On integers with more values than this, branch and cut is as good.
+_SMALL_RANGE = 100
 #: How many variables a message names.
 _NAMED = 4
 _INSTALL = "Install pyomo_ulo[cpsat]"
@@ -44,14 +46,14 @@ def is_named(job: Job) -> bool:
 
 
 def decide(job: Job, program_of: Callable[[Job], Program]) -> Handover:
-    """``auto`` takes CP-SAT where things are put in order. Any M relaxes that so weakly that an LP
-    is of little use, whereas elsewhere the LP is what makes a mixed-integer solver fast."""
+    """``auto`` takes CP-SAT where Ms relax the choices so weakly that an LP is of little use.
+    Elsewhere the LP is what makes a mixed-integer solver fast."""
     if is_named(job):
         return _by_name(job, program_of(job))
     # The user's options would be meant for another subsolver.
     if not job.selection.automatic or job.selection.options or not _may_order(job.problem):
         return Handover()
-    if not _is_hard_to_order(program := program_of(job)):
+    if not (_is_hard_to_order(program := program_of(job)) or _is_puzzle(program)):
         return Handover()
     notes = _structure(program)
     try:
@@ -61,7 +63,7 @@ def decide(job: Job, program_of: Callable[[Job], Program]) -> Handover:
     if search.has_distances:  # only an LP bounds their sum
         return Handover(None, notes)
     if not cpsat.is_installed():
-        return Handover(None, [*notes, ("cpsat", f"would be much faster here. {_INSTALL}")])
+        return Handover(None, [*notes, ("cpsat", f"is likely to be much faster here. {_INSTALL}")])
     if (failure := cpsat.load_error()) is not None:
         return Handover(None, [*notes, ("cpsat", f"not used, as it cannot be loaded ({failure})")])
     return Handover(search, notes)
@@ -110,6 +112,20 @@ def _is_hard_to_order(program: Program) -> bool:
     both_ways = sum((later, earlier) in ordered for earlier, later in ordered) // 2
     pairs = max(both_ways, sum(len(each.pairs) for each in resources(program)))
     return pairs >= _MANY_PAIRS or any(len(each) >= _MANY_ITEMS for each in resources(program))
+
+
+def _is_puzzle(program: Program) -> bool:
+    """Return whether all variables are small integers, and many choices are between constraints
+    on several of them. A choice between bounds, or between a bound and a constraint, has a small
+    hull."""
+    own = ~program.defined
+    if not program.integer[own].all() or np.any(
+        (program.upper - program.lower)[own] > _SMALL_RANGE
+    ):
+        return False
+    several = np.bincount(program.entry_row, own[program.matrix.indices], len(program.option)) > 1
+    options = np.unique(program.option[several & (program.value_column[program.choice] < 0)])
+    return bool(np.sum(np.bincount(program.tree.choice_of[options]) > 1) >= _MANY_PAIRS)
 
 
 def _structure(program: Program) -> list[tuple[str, str]]:

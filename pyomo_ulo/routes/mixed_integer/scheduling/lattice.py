@@ -4,6 +4,8 @@ With the choices and the integers fixed, the continuous columns are left with an
 are differences (see ``differences``) and its limits are multiples of one step, then each of its
 faces has a point on the grid of that step. The limits are such multiples, whatever the integers,
 if the constants and the integers' coefficients are. This holds for any linear objective.
+
+A minimum or maximum of integers is as good as an integer: some optimum has it at its value.
 """
 
 from __future__ import annotations
@@ -55,9 +57,38 @@ class Lattice:
         return linear_functions(rescaled(functions.linear, None, self.numerator / self.denominator))
 
 
-def lattice(rows: Rows, lower: Floats, upper: Floats, integer: Mask) -> Lattice:
-    """Return the grid on which some optimum of a linear program lies, or raise ``Inexact``."""
+def own_steps(program: Program) -> tuple[Floats, Floats]:
+    """Return the steps of the integers, and of the minima and maxima of integers alone, as
+    numerators and denominators. Other columns have the numerator 0."""
+    numerator, denominator = 1.0 * program.integer, np.ones(program.width)
+    for level in program.levels if program.integer.any() else ():
+        matrix, count = level.rows.functions.linear, len(level.columns)
+        owner = np.repeat(np.arange(count), np.diff(level.starts, append=len(level.rows)))
+        of_term = owner[entry_rows(matrix)]
+        inner = matrix.indices != level.columns[of_term]
+        terms, of_term = (
+            (matrix.data * (numerator / denominator)[matrix.indices])[inner],
+            of_term[inner],
+        )
+        numbers, owner = np.append(terms, level.rows.upper), np.append(of_term, owner)
+        whole = np.bincount(of_term, terms == 0, count) == 0
+        top, bottom, failures = _steps(numbers[whole[owner]], owner[whole[owner]], count)
+        whole[owner[whole[owner]][failures]] = False
+        numerator[level.columns[whole]], denominator[level.columns[whole]] = (
+            top[whole],
+            bottom[whole],
+        )
+    return numerator, denominator
+
+
+def lattice(program: Program, known: tuple[Floats, Floats]) -> Lattice:
+    """Return the grid on which some optimum of a linear program lies, or raise ``Inexact``.
+
+    The columns whose steps are ``known`` count as integers.
+    """
+    rows, lower, upper, integer = all_rows(program), program.lower, program.upper, known[0] > 0
     matrix, height = rows.functions.linear, len(rows)
+    slopes = matrix.data * (known[0] / known[1])[matrix.indices]
     found, row = differences(matrix, ~integer), entry_rows(matrix)
     size, mixed = np.abs(found.scale), found.count > 0
     beside = np.flatnonzero(integer[matrix.indices] & mixed[row])
@@ -65,27 +96,24 @@ def lattice(rows: Rows, lower: Floats, upper: Floats, integer: Mask) -> Lattice:
 
     # The numbers that must be multiples of a component's step. Columns are numbered after rows.
     place = np.concatenate([sided, sided, row[beside], height + continuous, height + continuous])
-    limits = rows.lower[sided], rows.upper[sided], matrix.data[beside]
+    limits = rows.lower[sided], rows.upper[sided], slopes[beside]
     numbers = np.concatenate([*limits, lower[continuous], upper[continuous]])
     numbers /= np.append(found.unit, size)[place]
     owner = np.append(found.component[found.lead], found.component)[place]
     numerator, denominator, blamed = _steps(numbers, owner, len(lower))
-    if blamed is not None and place[blamed] < height:
-        raise Inexact(_OFF_GRID, row=int(place[blamed]))
-    if blamed is not None:
-        raise Inexact(_OFF_GRID.replace("number", "bound"), columns=place[[blamed]] - height)
+    if blamed and place[blamed[0]] < height:
+        raise Inexact(_OFF_GRID, row=int(place[blamed[0]]))
+    if blamed:
+        raise Inexact(_OFF_GRID.replace("number", "bound"), columns=place[blamed[:1]] - height)
     numerator, denominator = numerator[found.component], denominator[found.component]
     row_step = found.unit * (numerator / denominator)[found.lead]
-    numerator, denominator = (
-        np.where(integer, 1, size * numerator),
-        np.where(integer, 1, denominator),
-    )
+    numerator, denominator = np.where(integer, known, (size * numerator, denominator))
 
     # A row of integers alone has a step of its own. Its limits may be rounded inwards.
     alone = np.flatnonzero(~mixed[row])
-    top, bottom, blamed = _steps(matrix.data[alone], row[alone], height)
-    if blamed is not None:
-        raise Inexact(_OFF_GRID, row=int(row[alone[blamed]]))
+    top, bottom, blamed = _steps(slopes[alone], row[alone], height)
+    if blamed:
+        raise Inexact(_OFF_GRID, row=int(row[alone[blamed[0]]]))
     row_step = np.where(mixed, row_step, top / bottom)
     slopes = matrix.data * (numerator / denominator)[matrix.indices] / row_step[row]
     whole = sparse.csr_array((np.round(slopes), matrix.indices, matrix.indptr), matrix.shape)
@@ -148,9 +176,9 @@ def _divided(sizes: Floats, unit: float) -> tuple[float, float] | int:
     return (whole, parts / unit) if unit < 1 else (whole * unit, parts)
 
 
-def _steps(numbers: Floats, owner: Indices, count: int) -> tuple[Floats, Floats, int | None]:
-    """Return each owner's step as a fraction, and the place of a number that allows none."""
-    numerator, denominator = np.ones(count), np.ones(count)
+def _steps(numbers: Floats, owner: Indices, count: int) -> tuple[Floats, Floats, list[int]]:
+    """Return each owner's step as a fraction, and the places of numbers that allow none."""
+    numerator, denominator, failures = np.ones(count), np.ones(count), []
     order = np.argsort(owner, kind="stable")
     order = order[np.isfinite(numbers[order]) & (numbers[order] != 0)]
     # Whole numbers with a 1 among them, as in most rows of integers, need no closer look.
@@ -159,9 +187,10 @@ def _steps(numbers: Floats, owner: Indices, count: int) -> tuple[Floats, Floats,
     order = order[(fractional | ~has_one)[owner[order]]]
     for places in np.split(order, 1 + np.flatnonzero(np.diff(owner[order]))) if order.size else ():
         if isinstance(step := common_step(numbers[places]), int):
-            return numerator, denominator, int(places[step])
-        numerator[owner[places[0]]], denominator[owner[places[0]]] = step
-    return numerator, denominator, None
+            failures.append(int(places[step]))
+        else:
+            numerator[owner[places[0]]], denominator[owner[places[0]]] = step
+    return numerator, denominator, failures
 
 
 def _is_whole(counts: Floats) -> Mask:
