@@ -25,7 +25,7 @@ from pyomo_ulo.study.timing import timed_solve, warm_up
 
 #: Networks, each with the least whole factor on its ratings under which it can be secured.
 _NETWORKS = {"case300_ieee": 9}
-_SMALL_NETWORKS = {"case57_ieee": 3}
+_SMALL_NETWORKS = {"case39_epri": 2}
 #: The loading from which a line counts as overloaded.
 _LIMIT = 1 + 1e-6
 #: The relative gap of both sides, and how far their optima may differ.

@@ -23,7 +23,6 @@ from pyomo_ulo.oracle.separation import unlike_rows
 from pyomo_ulo.problem.answer import Answer, Duals, Status
 from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Piece, Problem
-from pyomo_ulo.problem.relaxation import Relaxation, relax
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.subsolvers.subsolver import Request
 
@@ -147,9 +146,6 @@ class CheckedOracle:
                 return None
         self._note_feasible(moved)
         return moved
-
-    def relaxation(self) -> Relaxation | None:
-        return relax(self.problem)
 
     @cached_property
     def _repair(self) -> Repair:

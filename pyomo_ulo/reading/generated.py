@@ -12,9 +12,8 @@ import numpy as np
 from pyomo.core import Block, Constraint, Var
 from pyomo.gdp import Disjunct
 from pyomo.repn import generate_standard_repn
-from scipy import sparse
 
-from pyomo_ulo.arrays import Floats, Indices
+from pyomo_ulo.arrays import Floats
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.problem.assembly import from_entries, linear_functions
 from pyomo_ulo.problem.matrices import compressed
@@ -43,11 +42,13 @@ class Generated:
     def __init__(self, model: Any, compiled: Compiled) -> None:
         self._model = model.model()
         self._columns = {id(compiled.variables[k]): k for k in compiled.user_columns}
-        self._width = len(compiled.variables)
+        self._width, self._units = len(compiled.variables), compiled.problem.rows.units
         #: For each item that was read: its first number, and what gives its k-th relation.
         self._starts = [0]
         self._relations: list[Callable[[int], Any]] = []
         self._made: dict[int, Any] = {}
+        #: For each item that has no rows yet: its entries and its bounds.
+        self._blocks: list[tuple[Any, ...]] = []
 
     def __len__(self) -> int:
         return self._starts[-1]
@@ -59,77 +60,79 @@ class Generated:
             self._made[number] = _constraint(relation, number)
         return self._made[number]
 
-    def read(self, item: Any) -> list[Rows]:
-        """Take what the function yielded, and return a row for each of its constraints."""
+    def read(self, item: Any) -> None:
+        """Take what the function yielded, with the values that Params have now."""
         if isinstance(item, KeptAsArrays):
             arrays, edited = item.active_rows(())
-            batch, first = arrays.batch, len(self)
-            self._note(batch.count, lambda k: _relation(batch.member(k), arrays, k))
+            batch = arrays.batch
+            entries = compressed(batch.matrix).tocoo()
             sides = arrays.lower - batch.constants, arrays.upper - batch.constants
-            rows = self._rows(compressed(batch.matrix), batch.variables, *sides, first)
-            return [rows, *(rows for member in edited for rows in self.read(member))]
-        if getattr(item, "ctype", None) is Constraint:
-            members = item.values() if item.is_indexed() else [item]
-            return [rows for member in members for rows in self.read(member.expr)]
-        if item is Constraint.Skip:
-            return []
-        return [self._read_relation(item)]
+            self._add((entries.row, entries.col, entries.data), batch.variables, *sides)
+            self._relations.append(lambda k: _relation(batch.member(k), arrays, k))
+            for member in edited:
+                self.read(member)
+        elif getattr(item, "ctype", None) is Constraint:
+            for member in item.values() if item.is_indexed() else [item]:
+                self._read_relation(member.expr)
+        elif item is not Constraint.Skip:
+            self._read_relation(item)
 
-    def shown(self, number: int) -> str:
-        text = " ".join(str(self[number].expr).split())
-        return f"'{text}'" if len(text) <= _SHOWN else f"'{text[:_SHOWN]} ...'"
-
-    def _read_relation(self, relation: Any) -> Rows:
-        number = len(self)
-        self._made[number] = constraint = _constraint(relation, number)
-        self._note(1, lambda _: relation)
-        try:
-            lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-        except ValueError as error:
-            raise StructureError(
-                f"The function 'separate' gave {self.shown(number)}, whose bounds are not "
-                f"numbers. {error}"
-            ) from None
-        form = generate_standard_repn(0 if body is None else body, quadratic=False)
-        if not form.is_linear():
-            raise StructureError(
-                f"The function 'separate' gave {self.shown(number)}, which is not linear. Give a "
-                "linear constraint, such as a tangent, or state this one in the model."
-            )
-        count = len(form.linear_vars)
-        content = np.array(form.linear_coefs, float), np.arange(count), [0, count]
-        sides = -math.inf if lower is None else lower, math.inf if upper is None else upper
-        lower, upper = np.array(sides, float)[:, None] - form.constant
-        matrix = sparse.csr_array(content, (1, count))
-        return self._rows(matrix, form.linear_vars, lower, upper, number)
-
-    def _note(self, count: int, relation: Callable[[int], Any]) -> None:
-        self._starts.append(len(self) + count)
-        self._relations.append(relation)
-
-    def _rows(
-        self, matrix: Any, variables: Sequence[Any], lower: Floats, upper: Floats, first: int
-    ) -> Rows:
-        columns: Indices = np.array([self._columns.get(id(v), -1) for v in variables], np.int64)
-        fixed = np.zeros(len(variables))
-        for k in np.flatnonzero(columns < 0).tolist():
-            if not variables[k].fixed:
-                raise StructureError(self._stranger(variables[k]))
-            fixed[k] = variables[k].value
-        shift, entries = matrix @ fixed, matrix.tocoo()
-        lower, upper = lower - shift, upper - shift
+    def new_rows(self) -> Rows | None:
+        """Return a row for each constraint that was read since the last call, if any was."""
+        blocks, self._blocks = self._blocks, []
+        if not sum(len(block[-1]) for block in blocks):
+            return None
+        numbers, columns, values, lower, upper = map(np.concatenate, zip(*blocks, strict=True))
+        first = len(self) - len(lower)
         sound = (lower < INFINITE) & (upper > -INFINITE)
-        sound[entries.row[~(np.abs(entries.data) < INFINITE)]] = False
+        sound[numbers[~(np.abs(values) < INFINITE)] - first] = False
         if not sound.all():
             raise StructureError(
                 f"The function 'separate' gave {self.shown(first + int(sound.argmin()))}, which "
                 "has a number that is NaN or infinite."
             )
         lower[lower <= -INFINITE], upper[upper >= INFINITE] = -np.inf, np.inf
-        free = columns[entries.col] >= 0
-        content = entries.row[free], columns[entries.col[free]], entries.data[free]
-        matrix = from_entries(*content, (len(lower), self._width))
-        return Rows(linear_functions(matrix), lower, upper)
+        matrix = from_entries(numbers - first, columns, values, (len(lower), self._width))
+        return Rows(linear_functions(matrix), lower, upper, self._units)
+
+    def shown(self, number: int) -> str:
+        return _shown(self[number].expr)
+
+    def _read_relation(self, relation: Any) -> None:
+        constraint = _constraint(relation, len(self))
+        try:
+            lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+        except ValueError as error:
+            raise StructureError(
+                f"The function 'separate' gave {_shown(relation)}, whose bounds are not numbers. "
+                f"{error}"
+            ) from None
+        form = generate_standard_repn(0 if body is None else body, quadratic=False)
+        if not form.is_linear():
+            raise StructureError(
+                f"The function 'separate' gave {_shown(constraint.expr)}, which is not linear. "
+                "Give a linear constraint, such as a tangent, or state this one in the model."
+            )
+        places = np.arange(len(form.linear_vars))
+        entries = 0 * places, places, np.array(form.linear_coefs, float)
+        sides = -math.inf if lower is None else lower, math.inf if upper is None else upper
+        self._add(entries, form.linear_vars, *np.array(sides, float)[:, None] - form.constant)
+        self._relations.append(lambda _: relation)
+
+    def _add(self, entries: Any, variables: Sequence[Any], lower: Floats, upper: Floats) -> None:
+        """``entries`` are rows, places among the variables, and coefficients."""
+        rows, places, values = entries
+        columns = np.array([self._columns.get(id(v), -1) for v in variables], np.int64)
+        fixed = np.zeros(len(variables))
+        for k in np.flatnonzero(columns < 0).tolist():
+            if not variables[k].fixed:
+                raise StructureError(self._stranger(variables[k]))
+            fixed[k] = variables[k].value
+        free = columns[places] >= 0
+        shift = np.bincount(rows[~free], (values * fixed[places])[~free], len(lower))
+        entries = len(self) + rows[free], columns[places[free]], values[free]
+        self._blocks.append((*entries, lower - shift, upper - shift))
+        self._starts.append(len(self) + len(lower))
 
     def _stranger(self, variable: Any) -> str:
         start = f"The function 'separate' gave a constraint with the variable '{variable.name}'"
@@ -169,10 +172,15 @@ def _constraint(relation: Any, number: int) -> Any:
         if isinstance(relation, (bool, np.bool_)):
             advice = " A relation between numbers is a truth value: use the variables themselves."
         raise StructureError(
-            f"The function 'separate' gave '{str(relation)[:_SHOWN]}', which is no constraint. It "
+            f"The function 'separate' gave {_shown(relation)}, which is no constraint. It "
             f"must yield relations with <=, >= or ==, or AffineConstraints.{advice}"
         ) from None
     return constraint
+
+
+def _shown(relation: Any) -> str:
+    text = " ".join(str(relation).split())
+    return f"'{text}'" if len(text) <= _SHOWN else f"'{text[:_SHOWN]} ...'"
 
 
 def _relation(body: Any, arrays: Any, k: int) -> Any:

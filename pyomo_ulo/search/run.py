@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
 from pyomo_ulo.budget import Budget, Exhausted
 from pyomo_ulo.oracle.protocol import Oracle
-from pyomo_ulo.problem.answer import Answer, Status
+from pyomo_ulo.problem.answer import Answer, Duals, Status
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.search.leaders import Leaders
 
@@ -51,6 +51,12 @@ class Termination(enum.Enum):
 
 #: What a run may say of a problem that lacks cuts, and need not hold with them.
 _INCONCLUSIVE = Termination.UNBOUNDED, Termination.UNPROVEN, Termination.FAULT
+
+
+def cut_short(budget: Budget) -> Termination:
+    """Return the termination of work that ``Exhausted`` or ``KeyboardInterrupt`` has ended."""
+    timed_out = budget.left() == 0 and not budget.interrupted
+    return Termination.TIME_LIMIT if timed_out else Termination.INTERRUPTED
 
 
 class Finished(Exception):
@@ -138,6 +144,8 @@ class Run(Generic[OracleT]):
         self.cuts: Callable[[Floats], Rows | None] | None = None
         #: The piece that is least at the last point for which there were cuts; None until then.
         self.cut_piece: int | None = None
+        #: The duals of the last solve whose point had cuts. They mark a basis to go on from.
+        self.cut_duals: Duals | None = None
         self._observer = observer
         self._reported = self.lower_bound, self.upper_bound, self.threshold
 
@@ -152,7 +160,8 @@ class Run(Generic[OracleT]):
             values = self.oracle.piece_values(incumbent)
             self._take(incumbent, values, earlier.piece if same_pieces else None)
         if same_pieces:
-            self.settings = replace(self.settings, start_piece=earlier.cut_piece)
+            if earlier.cut_piece is not None:
+                self.settings = replace(self.settings, start_piece=earlier.cut_piece)
             # The others were solved to a point that was not accepted.
             self.settled = earlier.settled & (self._is_attained() | (self.bounds >= self.threshold))
             self.visited = [piece for piece in earlier.visited if self.settled[piece]]
@@ -165,9 +174,7 @@ class Run(Generic[OracleT]):
         except Finished as finished:
             termination = finished.termination
         except Exhausted:
-            termination = (
-                Termination.INTERRUPTED if self.budget.interrupted else Termination.TIME_LIMIT
-            )
+            termination = cut_short(self.budget)
         except KeyboardInterrupt:
             termination = Termination.INTERRUPTED
         if self.cut_piece is not None and termination in _INCONCLUSIVE:
@@ -207,8 +214,8 @@ class Run(Generic[OracleT]):
         visited = whole or (feasible and status is Status.SOLVED)
         self.upper_solves += visited
         self.lower_solves += not visited
-        if feasible:
-            self.offer(answer.point, piece)
+        if feasible and self.offer(answer.point, piece) is not None:
+            self.cut_duals = answer.duals
         if status is Status.STOPPED:
             raise Exhausted
         if upper and status is Status.FAILED:

@@ -22,11 +22,13 @@ from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.search.memory import Memory, WarmStart
-from pyomo_ulo.search.run import Run, Termination
+from pyomo_ulo.search.run import Run, Termination, cut_short
 from pyomo_ulo.solver.separator import Separator
 
 #: How many variables a message names.
 _NAMED = 4
+#: A round loads so many cuts at once, and one for each column. It generates the others.
+_FIRST_CUTS = 50
 
 
 def cut_loop(model: Any, job: Job, search: Callable[[Job], RouteResult]) -> tuple[Job, RouteResult]:
@@ -43,9 +45,7 @@ def cut_loop(model: Any, job: Job, search: Callable[[Job], RouteResult]) -> tupl
         try:
             result = search(job)
         except (Exhausted, KeyboardInterrupt):  # before the route had begun its run
-            timed_out = job.budget.left() == 0 and not job.budget.interrupted
-            ending = Termination.TIME_LIMIT if timed_out else Termination.INTERRUPTED
-            result = replace(result, termination=ending)
+            result = replace(result, termination=cut_short(job.budget))
     if result.termination is Termination.UNBOUNDED:
         raise StructureError(_of_unbounded(written))
     if result.termination is Termination.UNPROVEN and separator.impasse:
@@ -90,9 +90,11 @@ def _next_round(job: Job, result: RouteResult, separator: Separator) -> Job:
         nesting=_moved(compiled.nesting, first, len(cuts)),
         dual_factor=np.insert(compiled.dual_factor, first, signs),
     )
-    new = first + np.arange(min(len(cuts), compiled.problem.width))
-    memory = Memory(warm_start=_warm_start(compiled.problem, np.append(result.working_rows, new)))
-    return replace(job.after(result), compiled=compiled, memory=memory)
+    new = first + np.arange(min(len(cuts), _FIRST_CUTS + compiled.problem.width))
+    warm_start = _warm_start(compiled.problem, np.append(result.working_rows, new))
+    if (duals := result.run.cut_duals) is not None:
+        warm_start.duals = replace(duals, lazy=np.pad(duals.lazy, (0, len(new))))
+    return replace(job.after(result), compiled=compiled, memory=Memory(warm_start=warm_start))
 
 
 def _warm_start(problem: Problem, rows: Indices) -> WarmStart:

@@ -22,7 +22,7 @@ from pyomo_ulo.reading.generated import free_variables
 from pyomo_ulo.reading.read import read_model
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.routes.selection import Selection, check_subsolver, select
-from pyomo_ulo.search.run import Settings, Termination
+from pyomo_ulo.search.run import Settings, cut_short
 from pyomo_ulo.solver.audit import audited
 from pyomo_ulo.solver.cut_loop import cut_loop
 from pyomo_ulo.solver.jumps import across_jumps
@@ -97,20 +97,18 @@ def solve(model: Any, config: Any, budget: Budget, solver: Any = None) -> Report
             method = route_of(job)
             head = [*describe(compiled, method), *describe_route(presolved(job), method)]
         except (Exhausted, KeyboardInterrupt):
-            timed_out = budget.left() == 0 and not budget.interrupted
-            report = unstarted(
-                model, Termination.TIME_LIMIT if timed_out else Termination.INTERRUPTED
-            )
+            report = unstarted(model, cut_short(budget))
         else:
             log.write(table(head))
             if config.separate is None:
                 result = _search(job)
             else:
                 job, result = cut_loop(model, job, _search)
-            result = audited(job.compiled, with_range_bound(job.problem, result), model)
             if method == "boxes" and result.method != method:
                 log.write(f"\nThe method '{method}' was slow, so '{result.method}' took over.")
-            report = reporter.report(job, result, result.method or method)
+            with PauseGC():
+                result = audited(job.compiled, with_range_bound(job.problem, result), model)
+                report = reporter.report(job, result, result.method or method)
     log.write("\n" + report.details.message)
     report.log = log.text
     return report

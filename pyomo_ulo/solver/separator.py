@@ -6,7 +6,6 @@ import inspect
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -72,10 +71,9 @@ class Separator:
     def __call__(self, point: Floats) -> Floats | Rows | None:
         full = self._job.problem.complete(point)
         if self._last is None or not np.array_equal(self._last[0], full):
-            first = len(self.generated)
-            if not len(rows := self._ask(full)):
+            if (rows := self._ask(full)) is None:
                 return point
-            self._last = full, self._cuts(rows, full, first)
+            self._last = full, self._cuts(rows, full)
         return self._last[1]
 
     @property
@@ -89,22 +87,22 @@ class Separator:
         self._new, self._handed_over, self._last, self.impasse = [], len(self._numbers), None, ""
         return rows, sources
 
-    def _ask(self, point: Floats) -> Rows:
-        job, blocks = self._job, []
+    def _ask(self, point: Floats) -> Rows | None:
+        job = self._job
         parts = job.problem.best_piece(point)[1]
         with _holding(*solution(job.compiled, point, parts)):
             for item in _items(self._function(self._model)):
-                blocks += self.generated.read(item)
+                self.generated.read(item)
                 job.budget.check()
-        return replace(stacked_rows(blocks, len(point)), units=job.problem.rows.units)
+        return self.generated.new_rows()
 
-    def _cuts(self, rows: Rows, point: Floats, first: int) -> Rows | None:
+    def _cuts(self, rows: Rows, point: Floats) -> Rows | None:
         """Return the rows if they will keep the point from coming back, so that the search ends.
 
         The function has not accepted the point even if they do not: it may have stopped at the
         first constraint that is missed by a hair.
         """
-        places = self._enter(rows, first)
+        places = self._enter(rows, first := len(self.generated) - len(rows))
         excess = rows.excess(point)
         if np.any((excess > rows.unseen_tolerance) & (places >= self._handed_over)):
             return rows
