@@ -94,7 +94,7 @@ def own_terms(pieces: int, rows: int, columns: int, steps: int) -> float:
 
 def gradient_steps(steps: int, entries: int, rows: int, columns: int) -> float:
     """Iterations of the primal-dual gradient method, counted over all pieces."""
-    return 5e-4 + steps * (2e-9 * entries + 2e-9 * (rows + columns))
+    return 1.5e-3 + steps * (2e-9 * entries + 2e-9 * (rows + columns))
 
 
 def sparse_trial(entries: int, columns: int) -> tuple[float, float]:

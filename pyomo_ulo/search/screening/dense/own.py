@@ -17,6 +17,8 @@ from pyomo_ulo.problem.relaxation import Costs
 
 #: The weighted length of a linear row, and of a cone's rows on average. A shared face has about 1.
 _ROW_WEIGHT, _CONE_WEIGHT = 2.0, 1.0
+#: A row weighs more by the root of how far its multiplier outweighs the shared ones, up to this.
+_MOST_FORCE = 1e3
 #: The share of the own rows' Gram diagonal that holds each column near where the round began.
 _PROXIMAL = 1e-3
 
@@ -45,6 +47,8 @@ class OwnIterates:
             np.zeros((0, layout.height)),
         )
         self.slack, self.dual = self.limits, self.limits
+        #: The size of the shared faces' multipliers, against which a row's is measured.
+        self.typical = np.inf
 
     def __bool__(self) -> bool:
         return self.limits.size > 0
@@ -70,8 +74,9 @@ class OwnIterates:
         residuals = slacks(self.normals[block, rows], self.limits[block, rows], points)
         return np.einsum("ij,ij->i", residuals, residuals)
 
-    def ridge(self) -> Floats:
-        """Return a weight for each column, since some may be in no shared row."""
+    def ridge(self, typical: float) -> Floats:
+        """Begin a round. Return a weight for each column, since some may be in no shared row."""
+        self.typical = typical or np.inf
         weights = self._weights(slice(None)) ** 2
         return _PROXIMAL * np.einsum("ij,ijk,ijk->k", weights, *[self.normals] * 2) / len(weights)
 
@@ -97,7 +102,11 @@ class OwnIterates:
     def _weights(self, block: slice) -> Floats:
         normals = self.normals[block]
         lengths = np.sqrt(np.einsum("ijk,ijk->ij", normals, normals))
+        force = np.abs(self.dual[block]) * lengths
         for cone in self.layout.cones:
+            force[:, cone] = force[:, cone].max(axis=1, keepdims=True)
             lengths[:, cone] = lengths[:, cone].mean(axis=1, keepdims=True) / _CONE_WEIGHT
         lengths[:, self.layout.linear] /= _ROW_WEIGHT
-        return 1 / np.where(lengths > 0, lengths, 1)
+        return np.sqrt(np.clip(np.nan_to_num(force / self.typical), 1, _MOST_FORCE)) / np.where(
+            lengths > 0, lengths, 1
+        )

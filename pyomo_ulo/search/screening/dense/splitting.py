@@ -32,6 +32,8 @@ _LEAST_PRODUCT = 8_000_000
 #: Added to the sizes of a face's multipliers and slacks, relative to a typical face's.
 _DUAL_FLOOR, _SLACK_FLOOR = 1.0, 1.7
 _LEAST_WEIGHT, _MOST_WEIGHT = 1e-2, 1e3
+#: An interior-point solver leaves multipliers below this share of the largest on slack faces.
+_NOISE = 1e-7
 #: The first balance, as a share of the ratio of the slacks to the multipliers that are lacking.
 _FIRST_BALANCE = 0.6
 #: The fresh costs from which it is found.
@@ -119,7 +121,9 @@ class Splitting:
     def restart(self) -> Axes:
         """Weigh the faces anew, and factorise them."""
         weights, stiffness = self._weights(), None
-        ridge = self.own.ridge() if self.own else None
+        ridge = None
+        if self.own:
+            ridge = self.own.ridge(float(row_lengths(self.dual * self.faces.lengths).mean()))
         normals, to_steps = self._orthonormal(weights, ridge)
         if self.curvature is not None:
             stiffness, turn = np.linalg.eigh(2 * to_steps.T @ self.curvature @ to_steps)
@@ -201,11 +205,15 @@ class Splitting:
         """The fresh costs have all joined with the same slacks and multipliers."""
         sample, last = fresh[:: 1 + len(fresh) // _BALANCE_SAMPLE], fresh[-1]
         pressure = (self.dual[last] / axes.weights) @ axes.normals
+        along = self._along(axes, sample)
         if self.own:
             loose = self.own.layout.is_loose  # the own rows will soon balance these
             slopes = self.own.pressure(sample) * ~loose - self.costs[sample] * loose
-            pressure = pressure + slopes @ axes.to_steps
-        lacking = row_lengths(self._along(axes, sample) + pressure)
+            along = along + slopes @ axes.to_steps
+        lacking = row_lengths(along + pressure)
+        if self.own.layout.squares.start and self.own:
+            # Other limits change the multipliers too, although these still balance the cost.
+            lacking = np.maximum(lacking, np.linalg.norm(pressure))
         slack = np.minimum(
             self.slack[last] * axes.weights, np.abs(axes.spans - self.slack[last] * axes.weights)
         )
@@ -228,7 +236,9 @@ class Splitting:
                 slack[walls] = row_lengths(nearer.T)
             for cone in faces.region.cone_slices:
                 dual[cone], slack[cone] = np.linalg.norm(dual[cone]), np.linalg.norm(slack[cone])
-            ratio = (_relative(dual) + _DUAL_FLOOR) / (_relative(slack) + _SLACK_FLOOR)
+            ratio = (_relative(dual * (dual > _NOISE * dual.max(initial=0))) + _DUAL_FLOOR) / (
+                _relative(slack) + _SLACK_FLOOR
+            )
         ratio[np.isnan(ratio)] = 1
         return np.clip(np.sqrt(ratio), _LEAST_WEIGHT, _MOST_WEIGHT) / faces.lengths
 

@@ -104,6 +104,7 @@ class SparseBatch(PieceBatch):
         iterate = partial(self._iterate, self._scaled)
         bounds = np.concatenate(self.threads.map(iterate, blocks(len(self), size)))
         self._balance = float(np.median(self._state.balances))
+        self.useful = bool(np.isfinite(bounds).any() or not self.ages.any())
         return bounds
 
     def round_work(self) -> float:
