@@ -15,6 +15,11 @@ from pyomo_ulo.problem.rows import FEASIBILITY, LARGE_TERMS, PLAIN, Rows, extrem
 
 #: What a solver leaves in a variable that should be 0.
 _SOLVERS_ZERO = 1e-10
+#: A number that somebody wrote has at most so many decimal places after its first digit, which
+#: make a whole number to within the next.
+_FEW_DIGITS, _WHOLE = 5, 1e-9
+#: A row that could not hold at all is forgiven so many times its allowance.
+_GENEROUS = 4
 #: By so much any two bounds may cross.
 _CROSSING = 1e-8
 #: A difference of nearly equal numbers has at most so many significant bits.
@@ -44,33 +49,45 @@ def uncrossed(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         return lower, upper
     low, high = lower[crossed], upper[crossed]
     size = np.maximum(np.abs(low), np.abs(high))
-    near = is_residue(low - high) | (low - high <= np.maximum(_CROSSING, doubt(size)))
+    near = is_residue(low - high) | (low - high <= np.maximum(_CROSSING, _play(size)))
     lower, upper = lower.copy(), upper.copy()
     lower[crossed[near]] = upper[crossed[near]] = np.where(is_residue(low), high, low)[near]
     return lower, upper
 
 
 def doubt(values: Floats) -> Floats:
-    """Return how far off the values of fixed continuous variables may be. They may be a solver's,
-    and so meet their rows only to the tolerance."""
+    """Return how far off the values of fixed continuous variables may be. One with many decimal
+    digits may be a solver's, and so meet its rows only to the tolerance."""
     size = np.abs(values)
+    with np.errstate(all="ignore"):
+        digits = size * 10.0 ** (_FEW_DIGITS - np.floor(np.log10(size)))
+        is_short = (size % 1 == 0) | (np.abs(digits - np.round(digits)) < _WHOLE)
+    return np.where(is_short, 0.0, _play(size))
+
+
+def _play(size: Floats) -> Floats:
     return np.minimum(PLAIN, _SOLVERS_ZERO + FEASIBILITY * size) + LARGE_TERMS * size
 
 
 def forgiven(rows: Rows, allowance: Floats, lower: Floats, upper: Floats) -> Rows:
-    """Move each row's bounds by at most its ``allowance``, the doubt of its fixed terms:
-    to 0, or as far as the row needs to hold somewhere within the columns' bounds."""
+    """Move each row's bounds by about its ``allowance``, the doubt of its fixed terms: to 0, or
+    as far as the row needs to hold somewhere within the columns' bounds."""
     if not (chosen := np.flatnonzero(allowance)).size:
         return rows
-    low, high = rows.lower.copy(), rows.upper.copy()
-    equation = (low == high) & ~rows.functions.curved
-    low[(np.abs(low) <= allowance) & (equation | (low > 0) & (high != low))] = 0
-    high[(np.abs(high) <= allowance) & (equation | (high < 0) & (high != rows.lower))] = 0
-    least, most = ranges(rows.functions.take(chosen), lower, upper)
+    functions, low, high = rows.functions, rows.lower.copy(), rows.upper.copy()
+    noise, general = allowance * ~functions.curved, list(functions.tapes)
+    noise[general] = FEASIBILITY * np.minimum(1.0, allowance[general] / _SOLVERS_ZERO)
+    low[(np.abs(low) <= noise) & ((low > 0) | (rows.lower == rows.upper))] = 0
+    high[(np.abs(high) <= noise) & ((high < 0) | (rows.lower == rows.upper))] = 0
+    least, most = ranges(functions.take(chosen), lower, upper)
     step = np.fmax(0, least - high[chosen]) + np.fmin(0, most - low[chosen])
-    step[~(np.abs(step) <= allowance[chosen])] = 0
+    step[~(np.abs(step) <= _GENEROUS * allowance[chosen])] = 0
     # Both sides move, so that an equation stays one.
     low[chosen], high[chosen] = low[chosen] + step, high[chosen] + step
+    if general:
+        # A global solver's points lean on its tolerance, and its bound tightening has none. A
+        # convex solve widens the rows only where it must, which keeps its points exact.
+        low, high = low - allowance, high + allowance
     return replace(rows, lower=low, upper=high)
 
 
