@@ -38,11 +38,9 @@ class Substitution:
         return self.terms @ point + self.constants
 
     def applied(self, rows: Rows) -> Rows:
-        matrix = rows.functions.linear
-        moved, functions = (
-            matrix @ self.constants,
-            linear_functions(combined(matrix, matrix @ self.terms)),
-        )
+        matrix = rows.functions.renumbered(None, len(self.constants)).linear
+        moved = matrix @ self.constants
+        functions = linear_functions(combined(matrix, matrix @ self.terms))
         return Rows(functions, rows.lower - moved, rows.upper - moved)
 
 

@@ -58,8 +58,8 @@ class ExactSearch:
         reach = np.maximum(-whole.lower, whole.upper)
         vast = largest_terms(self._grid.rows, whole.lower, whole.upper) >= cpsat.LARGEST
         if vast.any() or reach.max(initial=0) >= _MOST_STEPS or 2 * reach.sum() >= cpsat.LARGEST:
-            widest = np.argmax(np.where(program.defined, 0, reach))
-            raise Inexact("the bounds of {} are too wide for 64 bits", columns=np.array([widest]))
+            widest = np.flatnonzero(2 * reach >= reach.max())
+            raise Inexact("the bounds of {} are too wide for 64 bits", columns=widest)
         parts = self._changes[-1].least_costs if self._changes else None
         if parts is not None:
             parts = replace(parts, functions=self._grid.in_steps(parts.functions))

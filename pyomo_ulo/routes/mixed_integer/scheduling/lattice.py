@@ -28,6 +28,8 @@ from pyomo_ulo.routes.mixed_integer.scheduling.differences import Inexact, diffe
 
 #: A step divides 1, or the largest number if that is less, into at most so many parts.
 _MOST_PARTS = 10**7
+#: Any float is near some such fraction. So of those parts, no more than these are not decimal.
+_MOST_ODD_PARTS = 1000
 #: A number is whole if it is within this share of itself, which is its last two bits,
 _LAST_BITS = 4e-16
 #: plus what subtracting larger data leaves, as in 1000.1 - 999.8: this share, within these ends.
@@ -202,6 +204,7 @@ def _denominator(number: float, most: int) -> int:
     """Return a small factor that makes a number whole, or 1 if there is none up to ``most``."""
     for digits in range(1, len(str(most)) + 1):
         factor = Fraction(number).limit_denominator(min(10**digits, most)).denominator
-        if _is_whole(np.array(number * factor)):
+        is_simple = factor <= _MOST_ODD_PARTS * math.gcd(factor, _MOST_PARTS)
+        if is_simple and _is_whole(np.array(number * factor)):
             return factor
     return 1
