@@ -18,7 +18,7 @@ from pyomo_ulo.problem.rows import Rows
 
 
 @dataclass(eq=False)
-class Block:
+class IndependentBlock:
     """One of several problems whose optima add up to that of the whole."""
 
     problem: Problem
@@ -68,7 +68,7 @@ class Partition:
         """Return the partition in which block k has become part of block ``group[k]``."""
         return Partition(group[self.columns], group[self.rows], group[self.choices])
 
-    def block(self, problem: Problem, number: int) -> Block:
+    def block(self, problem: Problem, number: int) -> IndependentBlock:
         """Block 0 gets the objective's constant terms."""
         tree, columns = problem.choices, np.flatnonzero(self.columns == number)
         choices, rows = np.flatnonzero(self.choices == number), np.flatnonzero(self.rows == number)
@@ -121,7 +121,7 @@ class Partition:
                 if part in part_of
             },
         )
-        return Block(inner, columns, choices)
+        return IndependentBlock(inner, columns, choices)
 
     def _root(self, problem: Problem, number: int) -> Functions:
         """Return a block's share of the terms that all pieces have."""

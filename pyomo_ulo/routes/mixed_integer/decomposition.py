@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_ulo.arrays import Floats, Mask
 from pyomo_ulo.oracle.whole import WholeObjective
-from pyomo_ulo.problem.presolve.blocks import Block, Partition
+from pyomo_ulo.problem.presolve.blocks import IndependentBlock, Partition
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.search.run import ACCURACY, Finished, Run, Termination
 from pyomo_ulo.search.subruns import subrun
@@ -42,13 +42,13 @@ class Decomposition:
             group = np.maximum(group - 1, 0)
         self._partition = partition.merged(group)
 
-    def search(self, run: Run[Any], solve: Callable[[Block, Run[Any]], None]) -> bool:
+    def search(self, run: Run[Any], solve: Callable[[IndependentBlock, Run[Any]], None]) -> bool:
         """Leave the run with the sum of the blocks' bounds, and the point that theirs make.
         Return whether every block was solved."""
         problem, partition = self._problem, self._partition
         count = 1 + int(partition.columns.max())
         bounds, values = np.full(count, -np.inf), np.full(count, np.inf)
-        blocks, point = dict[int, Block](), np.zeros(len(problem.lower))
+        blocks, point = dict[int, IndependentBlock](), np.zeros(len(problem.lower))
 
         def forward(number: int, inner: Run[Any]) -> None:
             bounds[number] = max(bounds[number], inner.bounds[0])

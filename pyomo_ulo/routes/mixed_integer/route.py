@@ -13,7 +13,7 @@ from pyomo_ulo.arrays import Mask
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.oracle.whole import WholeObjective
 from pyomo_ulo.problem.assembly import plain_problem, stacked_rows
-from pyomo_ulo.problem.presolve.blocks import Block
+from pyomo_ulo.problem.presolve.blocks import IndependentBlock
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.routes.mixed_integer.conversion import as_program
 from pyomo_ulo.routes.mixed_integer.decomposition import Decomposition
@@ -68,7 +68,7 @@ def run(job: Job, state: Run[Any] | None = None) -> RouteResult:
     )
     search = searching(problem, reformulator, complete=job.normal and job.normal.complete)
 
-    def solve_block(block: Block, run: Run[Any]) -> None:
+    def solve_block(block: IndependentBlock, run: Run[Any]) -> None:
         inner = with_own_domains(as_program(block.problem), job.budget)
         unlikely = _unlikely(job)[block.choices]
         own = searching(
