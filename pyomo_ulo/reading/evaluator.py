@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from itertools import pairwise, product
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from pyomo.common.numeric_types import native_types, value
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr import relational_expr as relations
 
-from pyomo_ulo.pyomo_private import apply_operation
+from pyomo_ulo.pyomo_private import apply_operation, split_monomials
 from pyomo_ulo.reading.batches import Batch
 
 #: What any closed relation may be missed by.
@@ -43,7 +44,7 @@ class Evaluator:
         self._alive: list[Any] = []
 
     def __call__(self, expr: Any) -> Any:
-        known, linear, monomial = self._known, nodes.LinearExpression, nodes.MonomialTermExpression
+        known, linear = self._known, nodes.LinearExpression
         self._alive.append(expr)
         stack: list[tuple[Any, Iterator[Any], list[Any]]] = [(None, iter([expr]), [])]
         while True:
@@ -53,14 +54,10 @@ class Evaluator:
                     found = math.nan if argument is None else argument
                 elif (found := known.get(id(argument))) is not None:
                     pass
-                elif kind is monomial:
-                    factor, variable = argument.args
-                    if factor.__class__ not in native_types or id(variable) not in known:
-                        factor, known[id(variable)] = self(factor), self(variable)
-                    found = factor * known[id(variable)]
+                elif kind is linear:
+                    found = known[id(argument)] = self._linear(argument)
                 elif argument.is_expression_type():
-                    inner = argument.args if kind is linear else self.arguments(argument)
-                    stack.append((argument, iter(inner), []))
+                    stack.append((argument, iter(self.arguments(argument)), []))
                     break
                 else:
                     found = self._leaf(argument)
@@ -68,8 +65,7 @@ class Evaluator:
             else:
                 if node is None:
                     return values[0]
-                is_sum = node.__class__ is linear
-                found = apply_operation(node, values) if is_sum else _applied(node, values)
+                found = _applied(node, values)
                 stack.pop()
                 stack[-1][2].append(found)
                 known[id(node)] = found
@@ -83,6 +79,18 @@ class Evaluator:
             if self._members is not None and _is_extreme(node.__class__):
                 return self._members(node)
         return arguments
+
+    def _linear(self, node: Any) -> Any:
+        """Nearly all of a large model is such terms, so they take a shorter way."""
+        factors, items = split_monomials(node.args)
+        if not native_types.issuperset(map(type, factors)):
+            factors = list(map(self, factors))
+        numbers = list(map(self._known.get, map(id, items)))
+        k = -1
+        for _ in range(numbers.count(None)):
+            item = items[k := numbers.index(None, k + 1)]
+            numbers[k] = item if item.__class__ in native_types else self(item)
+        return apply_operation(node, list(map(mul, factors, numbers)))
 
     def _leaf(self, leaf: Any) -> Any:
         if not leaf.is_variable_type():

@@ -8,6 +8,7 @@ import pytest
 from pyomo.gdp import Disjunction
 from support import close_to, needs, solve, status
 
+from pyomo_ulo import minimum
 from pyomo_ulo.problem.residues import is_residue
 
 #: Accounts that are used up to the cent.
@@ -85,6 +86,28 @@ def test_an_integers_bound_may_miss_a_whole_number():
     m.n = pyo.Var(domain=pyo.Integers, bounds=(0, 3 - abs(LEFT[2])))
     m.objective = pyo.Objective(expr=-m.n)
     assert ending(m) == ("optimal", -3)
+
+
+@needs("pyscipopt")
+@pytest.mark.parametrize("cutoff", [None, 9])
+@pytest.mark.parametrize("method", ["pieces", "mixed_integer"])
+def test_a_nonconvex_model_takes_back_a_value_that_leans_on_the_tolerance(method, cutoff):
+    m = pyo.ConcreteModel()
+    m.a, m.b, m.top = pyo.Var(bounds=(0, 5)), pyo.Var(bounds=(3, 6)), pyo.Var()
+    m.top.fix(3 + 3e-8)
+    m.hill = pyo.Constraint(expr=3 - (m.a - m.b) ** 2 == m.top)
+    m.objective = pyo.Objective(expr=minimum(m.b, 9 - m.b))
+    assert ending(m, method=method, cutoff=cutoff, time_limit=30) == ("optimal", close_to(3, 1e-3))
+
+
+@needs("pyscipopt")
+def test_the_objective_gets_no_tolerance_from_a_fixed_variable():
+    m = pyo.ConcreteModel()
+    m.x, m.y, m.target = pyo.Var(bounds=(0, 9)), pyo.Var(bounds=(0, 9)), pyo.Var()
+    m.target.fix(math.pi)
+    m.area = pyo.Constraint(expr=m.x * m.y >= 2)
+    m.objective = pyo.Objective(expr=100 * abs(m.x - m.target))
+    assert ending(m) == ("optimal", close_to(0))
 
 
 @needs("pyscipopt")
