@@ -69,7 +69,9 @@ def _play(size: Floats) -> Floats:
     return np.minimum(PLAIN, _SOLVERS_ZERO + FEASIBILITY * size) + LARGE_TERMS * size
 
 
-def forgiven(rows: Rows, allowance: Floats, lower: Floats, upper: Floats) -> Rows:
+def forgiven(
+    rows: Rows, allowance: Floats, lower: Floats, upper: Floats, integer: Mask | None = None
+) -> Rows:
     """Move each row's bounds by about its ``allowance``, the doubt of its fixed terms: to 0, or
     as far as the row needs to hold somewhere within the columns' bounds."""
     if not (chosen := np.flatnonzero(allowance)).size:
@@ -84,10 +86,11 @@ def forgiven(rows: Rows, allowance: Floats, lower: Floats, upper: Floats) -> Row
     step[~(np.abs(step) <= _GENEROUS * allowance[chosen])] = 0
     # Both sides move, so that an equation stays one.
     low[chosen], high[chosen] = low[chosen] + step, high[chosen] + step
-    if general:
-        # A global solver's points lean on its tolerance, and its bound tightening has none. A
-        # convex solve widens the rows only where it must, which keeps its points exact.
-        low, high = low - allowance, high + allowance
+    # A global solver's points lean on its tolerance, and its bound tightening has none. A convex
+    # solve widens the rows only where it must, which keeps its points exact.
+    if general or (integer is not None and integer.any()):
+        margin = allowance * (functions.curved | bool(general))
+        low, high = low - margin, high + margin
     return replace(rows, lower=low, upper=high)
 
 
