@@ -146,7 +146,7 @@ def least_lengths(program: Program) -> dict[Task, float]:
 
 def exclusions(program: Program, lengths: dict[Task, float]) -> list[Exclusion]:
     implied, found = _precedences(program), []
-    for literals, choice in _clauses(program, implied):
+    for literals, choice in _clauses(program, implied) if implied else ():
         if not all(len(implied.get(literal, ())) == 1 for literal in literals):
             continue
         for pairing in _PAIRINGS[len(literals)]:
@@ -163,7 +163,7 @@ def _precedences(program: Program) -> dict[int, list[Precedence]]:
     implied: dict[int, list[Precedence]] = defaultdict(list)
     is_binary = binaries_of(program)
     found = arcs(program.conditions, is_binary)
-    plain = found.binaries == 0
+    plain = (found.binaries == 0) & (program.value_column[program.choice[found.row]] < 0)
     fields = found.earlier, found.later, found.gap, program.option[found.row], found.row
     for each in map(Precedence, *(field[plain].tolist() for field in fields)):
         implied[each.literal].append(each)

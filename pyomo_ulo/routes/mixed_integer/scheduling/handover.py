@@ -92,12 +92,14 @@ def _by_name(job: Job, program: Program) -> Handover:
 
 
 def _may_order(problem: Problem) -> bool:
-    """A look that costs other models next to nothing: a pair takes a choice, or two rows of two
-    columns and a binary."""
+    """A look that costs other models next to nothing: a pair takes two options with rows that
+    define no column, or two rows of two columns and a binary."""
     matrix, fewest = problem.rows.functions.matrix, math.comb(_MANY_ITEMS, 2)
     if problem.kind not in LINEAR:
         return False
-    if len(problem.choices) >= fewest:
+    first = problem.own_start[0]
+    defining = sum(int(np.sum(level.places >= first)) for level in problem.levels)
+    if len(problem.choices) >= fewest and len(problem.own) - defining >= 2 * fewest:
         return True
     if not problem.is_integer or is_dense(matrix):
         return False

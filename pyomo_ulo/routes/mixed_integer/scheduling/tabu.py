@@ -25,9 +25,10 @@ from pyomo_ulo.routes.mixed_integer.scheduling.precedence_graph import Precedenc
 from pyomo_ulo.routes.mixed_integer.scheduling.resources import Axis, machines, resources
 
 #: The columns that all schedules together may visit: a few seconds.
-_MOST_VISITS = 3_000_000
-#: The search ends after the square of the number of pairs, times this, moves without a record.
-_PATIENCE = 0.1
+_MOST_VISITS = 4_000_000
+#: The search ends after the cube of the number of pairs, times this, moves without a record. The
+#: proof that follows grows faster still.
+_PATIENCE = 1e-3
 #: After so many moves without a better schedule, it goes back to the best.
 _RESTART = 1500
 #: A move may not be undone for a number of moves between these.
@@ -120,7 +121,7 @@ class TabuSearch:
         least, head, orders, idle, step = value, self._head, self._orders(), 0, 0
         while (
             least > self._floor
-            and idle < _PATIENCE * pairs**2
+            and idle < _PATIENCE * pairs**3
             and self._schedules * len(head) < _MOST_VISITS
             and not budget.exhausted()
         ):
