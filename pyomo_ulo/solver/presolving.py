@@ -57,6 +57,10 @@ def presolve(compiled: Compiled, config: Any, budget: Budget) -> NormalForm | No
         normal = normal_form(
             written, compiled.kink_choices, compiled.nesting, budget, one_row=one_row
         )
+    # A kink that a minimum shares with a maximum becomes one that the boxes cannot take.
+    boxed = config.method == "boxes" or (config.method == "auto" and boxes.suits(written))
+    if boxed and boxes.has_the_form(written) and not boxes.has_the_form(normal.problem):
+        return None
     if listed and count > 1 and normal.problem.kind == written.kind:
         # Only the written pieces have labels, and so bounds of their own in the results.
         needed = normal.problem.piece_count > 1 and not normal.unlikely.all()

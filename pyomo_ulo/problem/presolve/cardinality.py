@@ -57,11 +57,12 @@ def find_cardinalities(tree: ChoiceTree, indicator: Indices, rows: Rows) -> list
     counting = (sizes @ (1.0 * (option_of < 0)) == 0) & ~functions.curved
     # The row that ties a Disjunction's two indicators together is no count.
     counting &= (sizes > 0) @ np.ones(functions.width) > 2
-    for row in np.flatnonzero(counting).tolist():
-        entries = functions.take(np.array([row])).linear
-        counted, factor = option_of[entries.indices], entries.data[0]
+    matrix = functions.take(np.flatnonzero(counting)).linear
+    for k, row in enumerate(np.flatnonzero(counting).tolist()):
+        entries = slice(*matrix.indptr[k : k + 2])
+        counted, factor = option_of[matrix.indices[entries]], matrix.data[entries][0]
         choices = tree.choice_of[counted]
-        if np.any(entries.data != factor) or len(np.unique(choices)) < len(choices):
+        if np.any(matrix.data[entries] != factor) or len(np.unique(choices)) < len(choices):
             continue
         others = 2 * tree.option_starts[choices] + 1 - counted
         ends = np.array([rows.lower[row] - _TOLERANCE, rows.upper[row] + _TOLERANCE]) / factor

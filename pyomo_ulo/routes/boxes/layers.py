@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
@@ -148,7 +149,7 @@ class Layer:
         is_abs = self.operator is Operator.NORM and self.members.has_one_square_each
         return is_abs or self.operator is Operator.MAXIMUM
 
-    def by_node(self, array: Floats) -> Floats:
+    def by_node(self, array: NDArray[Any]) -> NDArray[Any]:
         """View an array that runs beside the members by option, node and box."""
         return array.reshape(self.arity, len(self), -1)
 

@@ -35,7 +35,7 @@ class RankRanges:
             level = self._bottom + _LEVEL * (self._top - self._bottom)
             rests, spread = np.minimum(lows - level, 0), highs - lows
             spread += TINY
-            shares = np.minimum(-rests, spread)
+            shares: Floats = np.minimum(-rests, spread)
             shares /= spread
             rests *= 1 - shares
             spare = count - shares.sum(0)

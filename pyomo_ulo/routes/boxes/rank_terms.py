@@ -5,7 +5,8 @@ The boxes bound it as a function of its members, and so need none of its binary 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
@@ -67,12 +68,14 @@ def find_ranks(problem: Problem) -> list[RankTerm]:
     places = np.flatnonzero(conditions & ~switching)
     rows, origin = one_sided(problem.rows.take(places))
     part = problem.own_part[places[origin] - problem.own_start[0]]
-    found = {}
-    for each in counted:
-        spare = len(each.kept) - sum(other.count for other in counted if other.row == each.row)
-        if spare >= 0 and (rank := _rank(problem, each, rows, part, indicator, is_exact=not spare)):
-            found[each.row] = rank
-    ranks = list(found.values())
+    ranks = []
+    for _, group in groupby(counted, lambda each: each.row):
+        sides = list(group)
+        spare = len(sides[0].kept) - sum(each.count for each in sides)
+        tried = (_rank(problem, each, rows, part, indicator, is_exact=not spare) for each in sides)
+        if spare < 0 or (rank := next(filter(None, tried), None)) is None:
+            return []
+        ranks.append(rank)
     options = [part for rank in ranks for part in (*rank.counted.kept, *rank.counted.dropped)]
     with_rows = problem.own_part[conditions[problem.own_start[0] :]]
     if len(set(options)) < len(options) or not np.isin(with_rows, options).all():
@@ -91,7 +94,7 @@ def _rank(
 ) -> RankTerm | None:
     """``part`` has the option of each of the one-sided ``conditions``."""
     options = np.array([counted.kept, counted.dropped])[:, np.argsort(counted.kept)]
-    counted = Cardinality(*options, counted.count, counted.row)
+    counted = replace(counted, kept=options[0], dropped=options[1])
     rows, floors = (conditions.take(np.flatnonzero(np.isin(part, each))) for each in options)
     owners, starts, member = np.unique(part[np.isin(part, options[0])], True, True)
     terms = problem.parts.take(options.ravel())

@@ -45,6 +45,14 @@ def obstacle(job: Job) -> str | None:
     return start if isinstance(start, str) else None
 
 
+def has_the_form(problem: Problem) -> bool:
+    try:
+        check_form(problem, find_ranks(problem))
+    except Declined:
+        return False
+    return True
+
+
 def suits(problem: Problem) -> bool:
     """Whether the route is likely to beat the others, if it can take the job. It only counts."""
     try:

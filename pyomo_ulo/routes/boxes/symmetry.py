@@ -125,4 +125,4 @@ def _sums(values: _Prints, starts: Indices) -> _Prints:
 def _mixed(values: _Prints) -> _Prints:
     for shift, mixer in zip((30, 27), _MIXERS, strict=True):
         values = (values ^ (values >> shift)) * np.uint64(mixer)
-    return values ^ (values >> 31)
+    return values ^ (values >> np.uint64(31))

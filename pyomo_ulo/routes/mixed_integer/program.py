@@ -107,7 +107,9 @@ class Program:
     def cardinalities(self) -> list[Cardinality]:
         if np.all(self.indicator < 0):
             return []
-        return find_cardinalities(self.tree, self.indicator, self.shared)
+        # One of many, or all but one, needs nothing beyond the Ms that any choice gets.
+        found = find_cardinalities(self.tree, self.indicator, self.shared)
+        return [each for each in found if 1 < each.count < len(each.kept) - 1]
 
     @cached_property
     def condition_starts(self) -> Indices:
