@@ -22,11 +22,15 @@ __all__ = [
     "__version__",
     "affine",
     "chosen",
+    "kth_largest",
+    "kth_smallest",
     "maximum",
     "minimum",
     "norm",
     "plot_bounds",
     "plot_pieces",
+    "sum_largest",
+    "sum_smallest",
 ]
 
 _LATE = {
@@ -36,6 +40,7 @@ _LATE = {
     "maximum": "functions",
     "minimum": "functions",
     "norm": "functions",
+    **dict.fromkeys(("kth_largest", "kth_smallest", "sum_largest", "sum_smallest"), "ranks"),
 }
 
 if _TYPE_CHECKING:
@@ -43,6 +48,7 @@ if _TYPE_CHECKING:
     from pyomo_ulo.modeling.affine_constraint import AffineConstraint
     from pyomo_ulo.modeling.chosen import chosen
     from pyomo_ulo.modeling.functions import maximum, minimum, norm
+    from pyomo_ulo.modeling.ranks import kth_largest, kth_smallest, sum_largest, sum_smallest
 else:
 
     def __getattr__(name: str) -> object:

@@ -8,4 +8,5 @@ from pyomo_ulo.atoms import (  # noqa: F401 (importing an atom registers it)
     if_then_else,
     norm,
     product,
+    rank,
 )

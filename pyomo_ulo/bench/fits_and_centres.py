@@ -10,9 +10,12 @@ import pyomo.environ as pyo
 
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.modeling.functions import minimum, norm
+from pyomo_ulo.modeling.ranks import kth_smallest, sum_smallest
 
 
 class SumOfMinima(Protocol):
+    """An instance of the benchmark."""
+
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of terms and of variables."""
@@ -25,6 +28,10 @@ class SumOfMinima(Protocol):
 
 def _dot(coefficients: Floats, variables: Any) -> Any:
     return sum(c * variables[k] for k, c in enumerate(coefficients.tolist()))
+
+
+def _residuals(features: Floats, response: Floats, x: Any) -> list[Any]:
+    return [_dot(a, x) - b for a, b in zip(features, response.tolist(), strict=True)]
 
 
 def _minimise(scip: Any, linear: list[Any], squares: list[Any]) -> None:
@@ -65,7 +72,10 @@ class ClippedFit:
     def model(self) -> Any:
         m = pyo.ConcreteModel()
         m.x = pyo.Var(range(self.shape[1]), bounds=(-self.limit, self.limit))
-        losses = (r**2 if self.power == 2 else abs(r) for r in self._residuals(m.x))
+        losses = (
+            r**2 if self.power == 2 else abs(r)
+            for r in _residuals(self.features, self.response, m.x)
+        )
         m.objective = pyo.Objective(expr=sum(minimum(loss, self.cap) for loss in losses))
         return m
 
@@ -73,7 +83,9 @@ class ClippedFit:
         x = [scip.addVar(lb=-self.limit, ub=self.limit) for _ in range(self.shape[1])]
         largest = self.limit * np.abs(self.features).sum(1) + np.abs(self.response)
         errors, clipped = [], []
-        for residual, big in zip(self._residuals(x), largest.tolist(), strict=True):
+        for residual, big in zip(
+            _residuals(self.features, self.response, x), largest.tolist(), strict=True
+        ):
             error, outlier = scip.addVar(ub=self.cap ** (1 / self.power)), scip.addVar(vtype="B")
             scip.addCons(residual <= error + big * outlier)
             scip.addCons(-residual <= error + big * outlier)
@@ -81,8 +93,47 @@ class ClippedFit:
             clipped.append(self.cap * outlier)
         _minimise(scip, *((clipped, errors) if self.power == 2 else (clipped + errors, [])))
 
-    def _residuals(self, x: Any) -> list[Any]:
-        return [_dot(a, x) - b for a, b in zip(self.features, self.response.tolist(), strict=True)]
+
+@dataclass
+class TrimmedFit:
+    """Regression by the sum of the ``kept`` least squared residuals, or by the last of those."""
+
+    features: Floats
+    response: Floats
+    kept: int
+    is_sum: bool
+    #: The bound on each coefficient's magnitude.
+    limit: float
+
+    @classmethod
+    def random(cls, terms: int, variables: int, is_sum: bool, limit: float = 10.0) -> TrimmedFit:
+        """The data of ``ClippedFit``, of which just over half are kept."""
+        data = ClippedFit.random(terms, variables, 2)
+        return cls(data.features, data.response, (terms + variables + 1) // 2, is_sum, limit)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.features.shape[0], self.features.shape[1]
+
+    def model(self) -> Any:
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(range(self.shape[1]), bounds=(-self.limit, self.limit))
+        squares = [r**2 for r in _residuals(self.features, self.response, m.x)]
+        rank = sum_smallest if self.is_sum else kth_smallest
+        m.objective = pyo.Objective(expr=rank(squares, self.kept))
+        return m
+
+    def add_big_m(self, scip: Any) -> None:
+        x = [scip.addVar(lb=-self.limit, ub=self.limit) for _ in range(self.shape[1])]
+        largest = self.limit * np.abs(self.features).sum(1) + np.abs(self.response)
+        errors = [scip.addVar() for _ in range(len(largest) if self.is_sum else 1)]
+        outliers = [scip.addVar(vtype="B") for _ in largest]
+        for k, residual in enumerate(_residuals(self.features, self.response, x)):
+            room = errors[k % len(errors)] + float(largest[k]) * outliers[k]
+            scip.addCons(residual <= room)
+            scip.addCons(-residual <= room)
+        scip.addCons(sum(outliers) <= len(outliers) - self.kept)
+        _minimise(scip, [], errors)
 
 
 @dataclass

@@ -23,7 +23,7 @@ from pyomo_ulo.bench.fits_and_centres import (
 from pyomo_ulo.study.timing import timed_solve
 
 #: Seconds for each run of ours and of SCIP, unless the user gives a limit.
-_LIMIT = 15.0
+_LIMIT = 8.0
 #: A solve that takes less is repeated, and the median counts.
 _SHORT_SECONDS, _TURNS = 1.5, 3
 #: How closely values must agree, relatively: SCIP meets each of its rows only to 1e-6.
@@ -36,7 +36,9 @@ _DATA_SETS = {
 
 
 @dataclass
-class _Contest:
+class Contest:
+    """An instance, and what is measured on it."""
+
     name: str
     instance: SumOfMinima
     #: Whether big-M in SCIP runs too, and whether the memory is measured, with no time limit.
@@ -45,12 +47,12 @@ class _Contest:
     #: The method that is asked for; a series that seeks the route's limit insists on it.
     method: str = "auto"
     published: float | None = None
+    kind: str = "sums of many minima"
 
 
 def run(arguments: Namespace) -> tuple[list[dict[str, Any]], str]:
     contests = [*_published(arguments.data), *(_quick() if arguments.quick else _generated())]
-    if not (contests := [contest for contest in contests if arguments.only in contest.name]):
-        raise ValueError(f"No instance of 'boxes' has '{arguments.only}' in its name.")
+    contests = [contest for contest in contests if arguments.only in contest.name]
     limit = arguments.time_limit or (1.0 if arguments.quick else _LIMIT)
     timed_solve(ClippedFit.random(20, 2, 2).model())  # pay for imports
     notes = [
@@ -62,47 +64,47 @@ def run(arguments: Namespace) -> tuple[list[dict[str, Any]], str]:
         notes.append("Install pyomo_ulo[scip] to compare with SCIP.")
     if not arguments.data:
         notes.append(f"For k-means, give --data a folder with {' or '.join(_DATA_SETS)}.")
-    return [_measure(contest, limit) for contest in contests], " ".join(notes)
+    return [measure(contest, limit) for contest in contests], " ".join(notes)
 
 
-def _published(folders: list[Path]) -> list[_Contest]:
+def _published(folders: list[Path]) -> list[Contest]:
     contests = []
     for file, (name, delimiter, columns, optima) in _DATA_SETS.items():
         for path in [folder / file for folder in folders if (folder / file).is_file()][:1]:
             points = np.loadtxt(path, delimiter=delimiter, skiprows=1, usecols=range(columns))
             contests += [
-                _Contest(f"{name}, k = {k}", NearestCentre(points, k, 2), published=value)
+                Contest(f"{name}, k = {k}", NearestCentre(points, k, 2), published=value)
                 for k, value in optima.items()
             ]
     return contests
 
 
-def _quick() -> Iterator[_Contest]:
-    yield _Contest("clipped squares", ClippedFit.random(12, 2, 2), rival=True, memory=True)
-    yield _Contest("clipped abs", ClippedFit.random(12, 2, 1), rival=True)
-    yield _Contest("Weber", NearestCentre.random(10, 2, 1), rival=True)
-    yield _Contest("variance less a 1-norm", VarianceLessNorm.random(12, 3), rival=True)
+def _quick() -> Iterator[Contest]:
+    yield Contest("clipped squares", ClippedFit.random(12, 2, 2), rival=True, memory=True)
+    yield Contest("clipped abs", ClippedFit.random(12, 2, 1), rival=True)
+    yield Contest("Weber", NearestCentre.random(10, 2, 1), rival=True)
+    yield Contest("variance less a 1-norm", VarianceLessNorm.random(12, 3), rival=True)
 
 
-def _generated() -> Iterator[_Contest]:
-    yield _Contest("clipped squares", ClippedFit.random(60, 3, 2), rival=True)
+def _generated() -> Iterator[Contest]:
+    yield Contest("clipped squares", ClippedFit.random(60, 3, 2), rival=True)
     for terms in (1000, 10_000, 100_000):
-        yield _Contest("clipped squares", ClippedFit.random(terms, 3, 2), memory=True)
-    yield _Contest("clipped abs", ClippedFit.random(60, 3, 1), rival=True)
-    yield _Contest("clipped abs", ClippedFit.random(10_000, 3, 1))
-    yield _Contest("Weber", NearestCentre.random(30, 2, 1), rival=True)
-    yield _Contest("Weber", NearestCentre.random(1000, 2, 1))
-    yield _Contest("Weber", NearestCentre.random(100, 3, 1))
-    yield _Contest("variance less a 1-norm", VarianceLessNorm.random(60, 4), rival=True)
-    yield _Contest("variance less a 1-norm", VarianceLessNorm.random(10_000, 4))
+        yield Contest("clipped squares", ClippedFit.random(terms, 3, 2), memory=True)
+    yield Contest("clipped abs", ClippedFit.random(60, 3, 1), rival=True)
+    yield Contest("clipped abs", ClippedFit.random(10_000, 3, 1))
+    yield Contest("Weber", NearestCentre.random(30, 2, 1), rival=True)
+    yield Contest("Weber", NearestCentre.random(1000, 2, 1))
+    yield Contest("Weber", NearestCentre.random(100, 3, 1))
+    yield Contest("variance less a 1-norm", VarianceLessNorm.random(60, 4), rival=True)
+    yield Contest("variance less a 1-norm", VarianceLessNorm.random(10_000, 4))
     for count in (4, 6, 7, 8, 10):
-        yield _Contest("variables: squares", ClippedFit.random(200, count, 2), method="boxes")
+        yield Contest("variables: squares", ClippedFit.random(200, count, 2), method="boxes")
     for count in (4, 6, 8, 10):
         instance = ClippedFit.random(20, count, 1)
-        yield _Contest("variables: abs", instance, rival=True, method="boxes")
+        yield Contest("variables: abs", instance, rival=True, method="boxes")
 
 
-def _measure(contest: _Contest, limit: float) -> dict[str, Any]:
+def measure(contest: Contest, limit: float) -> dict[str, Any]:
     model = contest.instance.model()
     options = {"time_limit": None if contest.memory else limit, "method": contest.method}
     seconds, results = timed_solve(model, **options)
@@ -114,15 +116,17 @@ def _measure(contest: _Contest, limit: float) -> dict[str, Any]:
     terms, variables = contest.instance.shape
     row: dict[str, Any] = {"instance": contest.name, "terms": terms, "variables": variables}
     row |= {"method": results.ulo.method, "value": f"{bounds[1]:.8g}"}
-    row |= {"ulo, s": seconds, "gap": None if proven else _gap(*bounds)}
+    row |= {"ulo s": seconds, "gap": None if proven else _gap(*bounds)}
     row["MB"] = _megabytes(model, options) if contest.memory else None
     if contest.published is not None:
         _check(contest, bounds, (contest.published, contest.published))
     if contest.rival and find_spec("pyscipopt"):
         taken, theirs, finished = _big_m(contest.instance, limit)
         _check(contest, bounds, theirs)
-        row |= {"SCIP, s": taken, "SCIP's gap": None if finished else _gap(*theirs)}
-        row["SCIP / ulo"] = taken / seconds if proven or finished else None
+        row |= {"SCIP s": taken, "SCIP's gap": None if finished else _gap(*theirs)}
+        row |= {"kind": contest.kind, "rival": "big-M in SCIP"}
+        row["speedup"] = taken / seconds if proven or finished else None
+        row["limit"] = None if proven == finished else "rival" if proven else "ulo"
     return row
 
 
@@ -150,7 +154,7 @@ def _big_m(instance: SumOfMinima, limit: float) -> tuple[float, tuple[float, flo
     return seconds, (scip.getDualbound(), upper), scip.getStatus() != "timelimit"
 
 
-def _check(contest: _Contest, ours: tuple[float, float], theirs: tuple[float, float]) -> None:
+def _check(contest: Contest, ours: tuple[float, float], theirs: tuple[float, float]) -> None:
     lower, upper = max(ours[0], theirs[0]), min(ours[1], theirs[1])
     if lower > upper + _AGREEMENT * max(1.0, abs(upper)):
         raise RuntimeError(f"On '{contest.name}' the bounds {ours} and {theirs} contradict.")

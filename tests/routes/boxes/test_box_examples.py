@@ -57,7 +57,7 @@ def suite(**given):
 def test_the_quick_suite_agrees_with_scip():
     rows, _ = suite()
     assert [(row["method"], row["gap"]) for row in rows] == [("boxes", None)] * 4
-    assert all(row["SCIP / ulo"] > 0 for row in rows)
+    assert all(row["speedup"] > 0 for row in rows)
     assert rows[0]["MB"] > 0
 
 
