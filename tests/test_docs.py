@@ -84,15 +84,39 @@ def test_the_reference_has_every_public_name_with_its_arguments():
         assert f"### `{name}({', '.join(shown)})`" in text
 
 
-def test_the_command_line_page_has_every_flag_and_suite(capsys):
+@pytest.mark.parametrize("command", ["inspect", "bench", "simulate"])
+def test_the_command_line_page_has_the_flags_and_their_defaults(command, capsys):
+    """The parameters of the paper's study are left to ``--help``."""
     text = (ROOT / "docs" / "command_line.md").read_text(encoding="utf-8")
-    for command in ("inspect", "bench", "simulate"):
-        with pytest.raises(SystemExit):
-            get_parser().parse_args(["ulo", command, "--help"])
-        flags = set(re.findall(r"\[(--[a-z-]+)", capsys.readouterr().out))
-        section = text.split(f"## `pyomo ulo {command}`")[1].split("\n## ")[0]
-        assert flags and flags == set(re.findall(r"`(--[a-z-]+)", section))
-    assert all(f"| `{name}` | {meaning} |" in text for name, (_, meaning) in SUITES.items())
+    section = text.split(f"## `pyomo ulo {command}`")[1].split("\n## ")[0]
+    with pytest.raises(SystemExit):
+        get_parser().parse_args(["ulo", command, "--help"])
+    shown = capsys.readouterr().out
+    flags = set(
+        re.findall(r"^  (--[a-z-]+)", shown.split("the suite 'protocol':")[0], re.MULTILINE)
+    )
+    documented = set(re.findall(r"`(--[a-z-]+)", section)) - {"--help"}
+    assert documented == flags or (command == "simulate" and documented < flags)
+    for flag, default in re.findall(r"`--([a-z]+)` .* \((\d+)\)\. \|", section):
+        assert getattr(get_parser().parse_args(["ulo", command]), flag) == int(default)
+
+
+def test_the_manual_names_every_suite_example_and_page():
+    readme, tutorial, performance = (
+        (ROOT / name).read_text(encoding="utf-8")
+        for name in ("README.md", "docs/tutorial.md", "docs/performance.md")
+    )
+    assert [name for name in SUITES if not re.search(rf"[ `]{name}\b", performance)] == []
+    assert [p.name for p in (ROOT / "examples").glob("*.py") if f"`{p.name}`" not in tutorial] == []
+    assert [p.name for p in (ROOT / "docs").glob("*.md") if f"(docs/{p.name})" not in readme] == []
+
+
+def test_the_readme_repeats_the_opening_table_of_the_performance_page():
+    tables = [
+        re.search(r"\| kind of model .*?\n\n", (ROOT / name).read_text(encoding="utf-8"), re.DOTALL)
+        for name in ("README.md", "docs/performance.md")
+    ]
+    assert tables[0][0] == tables[1][0]
 
 
 def test_the_options_page_is_the_declared_options():

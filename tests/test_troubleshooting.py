@@ -105,8 +105,15 @@ def test_data_files(tmp_path):
 def test_configuration_files(tmp_path):
     (tmp_path / "first.YAML").write_text("solvers:\n- solver name: ulo\n")
     (tmp_path / "second.yaml").write_text("solvers:\n\t- solver name: ulo\n")
-    outputs = (pyomo("solve", name) for name in ("first.YAML", "second.yaml"))
+    text = f"model:\n  filename: {TARIFFS}\ndata:\n  files: [{TARIFFS.with_suffix('.dat')}]\n"
+    text += "solvers:\n- solver name: ulo\n"
+    (tmp_path / "third.yaml").write_text(text, encoding="utf-16")
+    outputs = (pyomo("solve", name) for name in ("first.YAML", "second.yaml", "third.yaml"))
     check("A configuration file is refused", *outputs)
+    assert "it is in UTF-16. Save it as UTF-8" in pyomo("ulo", "inspect", "third.yaml")
+    (tmp_path / "third.yaml").write_text(text, encoding="utf-8")
+    assert "3 pieces" in pyomo("ulo", "inspect", "third.yaml")
+    assert "Status: optimal" in pyomo("solve", "third.yaml")
 
 
 @needs("gurobipy")
@@ -125,9 +132,9 @@ def test_options_and_subsolvers():
 
 def test_refused_models():
     m = small()
-    m.obj.expr = sum(minimum(abs(m.x - k), 1) for k in range(20))
-    check("The model is refused", error_of(solve, m, best=2), error_of(solve, kernel.block()))
-    assert solve(m).problem.upper_bound == close_to(19)
+    m.obj.expr = sum(minimum(abs(m.x - k), 1) for k in range(100))
+    check("The model is refused", error_of(solve, m, best=4), error_of(solve, kernel.block()))
+    assert solve(m, best=1).problem.upper_bound == close_to(99)
 
 
 def test_no_solution():

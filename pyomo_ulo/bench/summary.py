@@ -11,15 +11,13 @@ import math
 import statistics
 from argparse import Namespace
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from pyomo_ulo.solver.plots import new_axes
 from pyomo_ulo.study import charts
-
-#: The columns with a ratio, and what each adds to the name of the kind.
-_RATIOS = {"speedup": "", "arrays speedup": ", as arrays"}
 
 
 @dataclass
@@ -29,6 +27,8 @@ class _Ratio:
     speedup: float
     rival: str
     limit: str
+    #: The speed-up if the model is built from arrays, where that was timed.
+    as_arrays: float | None
 
 
 def run(arguments: Namespace) -> tuple[list[dict[str, Any]], str]:
@@ -44,10 +44,12 @@ def run(arguments: Namespace) -> tuple[list[dict[str, Any]], str]:
             "kind of model": kind,
             "instances": len(ratios),
             "strongest rival": Counter(each.rival for each in ratios).most_common(1)[0][0],
-            "median": _text(_median(ratios), ratios),
-            "worst": _text(min(each.speedup for each in ratios), ratios),
+            "median": _text(ratios, statistics.median),
+            "worst": _text(ratios, min),
+            "median as arrays": _rounded(statistics.median(arrays)) if arrays else None,
         }
         for kind, ratios in kinds.items()
+        for arrays in [[each.as_arrays for each in ratios if each.as_arrays]]
     ]
     return rows, f"Wrote {_draw(kinds, folder / 'speedups.png')}." if charts.can_draw() else ""
 
@@ -57,11 +59,16 @@ def _read(folder: Path, only: str) -> dict[str, list[_Ratio]]:
     for path in sorted(folder.glob("*.csv")):
         with path.open(newline="", encoding="utf-8-sig", errors="replace") as file:
             lines = [line for line in csv.DictReader(file) if line.get("kind")]
-        for line in (line for line in lines if only in line["kind"]):
-            for column in filter(line.get, _RATIOS):
-                speedup = _speedup(line[column], path)
-                ratio = _Ratio(speedup, line.get("rival") or "", line.get("limit") or "")
-                kinds.setdefault(line["kind"] + _RATIOS[column], []).append(ratio)
+        for line in lines:
+            if line.get("speedup") and only in line["kind"]:
+                arrays = line.get("arrays speedup")
+                ratio = _Ratio(
+                    _speedup(line["speedup"], path),
+                    line.get("rival") or "",
+                    line.get("limit") or "",
+                    _speedup(arrays, path) if arrays else None,
+                )
+                kinds.setdefault(line["kind"], []).append(ratio)
     return kinds
 
 
@@ -78,12 +85,17 @@ def _median(ratios: list[_Ratio]) -> float:
     return statistics.median(each.speedup for each in ratios)
 
 
-def _text(figure: float, ratios: list[_Ratio]) -> str:
+def _text(ratios: list[_Ratio], measure: Callable[[list[float]], float]) -> str:
     """A run that the limit stopped would have taken longer, which may move the figure."""
-    higher = any(each.limit == "rival" and each.speedup <= figure for each in ratios)
-    lower = any(each.limit == "ulo" and each.speedup >= figure for each in ratios)
+    figure = measure([each.speedup for each in ratios])
+    higher = measure([math.inf if r.limit == "rival" else r.speedup for r in ratios]) > figure
+    lower = measure([0 if r.limit == "ulo" else r.speedup for r in ratios]) < figure
     word = "about " if higher and lower else "over " if higher else "under " if lower else ""
-    return f"{word}{float(f'{figure:.2g}'):g}"
+    return word + _rounded(figure)
+
+
+def _rounded(figure: float) -> str:
+    return f"{float(f'{figure:.2g}'):g}"
 
 
 def _draw(kinds: dict[str, list[_Ratio]], path: Path) -> Path:

@@ -130,7 +130,13 @@ class Reporter:
                 else None
             )
             loader = PointLoader(
-                self._model, compiled, job.selection, result.point, result.parts, rows
+                self._model,
+                compiled,
+                job.selection,
+                result.point,
+                result.parts,
+                rows,
+                job.budget.left(),
             )
             details.ranking = self._ranking(job, result, loader)
             details.choices = _named_choices(compiled, result.parts)
@@ -173,7 +179,7 @@ class Reporter:
             if rank > 1:
                 rows = result.working_rows if proven else None
                 arguments = self._model, compiled, job.selection, place.point, parts, rows
-                loader = partial(PointLoader, *arguments)
+                loader = partial(PointLoader, *arguments, job.budget.left())
             bound = min(float(run.bounds[place.piece]), place.value)
             value, bound = self._sense * place.value + 0.0, self._sense * bound + 0.0
             ranking.append(RankedPiece(rank, compiled.label(parts), value, bound, proven, loader))

@@ -13,13 +13,14 @@ def lines(kind, *speedups, **more):
 
 @needs("matplotlib")
 def test_medians_and_losses_over_all_files(tmp_path):
+    tours = lines("tours", 3) + lines("tours", 243, limit="rival")
     write_csv(lines("fits", 2, 0.25) + lines("fits", None), tmp_path / "first.csv")
-    write_csv(lines("fits", 9) + lines("tours", 123, limit="rival"), tmp_path / "second.csv")
+    write_csv(lines("fits", 9, **{"arrays speedup": 30}) + tours, tmp_path / "second.csv")
     write_csv([{"instance": "no rival", "seconds": 1}], tmp_path / "third.csv")
     rows, _ = summary.run(Namespace(output=tmp_path, only=""))
     assert [list(row.values()) for row in rows] == [
-        ["tours", 1, "a loop", "over 120", "over 120"],
-        ["fits", 3, "a loop", "2", "0.25"],
+        ["tours", 2, "a loop", "over 120", "3", None],
+        ["fits", 3, "a loop", "2", "0.25", "30"],
     ]
     assert (tmp_path / "speedups.png").stat().st_size
 
