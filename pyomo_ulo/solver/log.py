@@ -8,9 +8,10 @@ from collections.abc import Iterable
 from itertools import zip_longest
 from typing import Any
 
+from pyomo_ulo.modeling.chosen import outermost_choices
 from pyomo_ulo.reading.compiler import Compiled
 from pyomo_ulo.reading.sources import by_component
-from pyomo_ulo.reading.structure import Row, counted
+from pyomo_ulo.reading.structure import Choice, Row, counted
 from pyomo_ulo.solver.naming import by_family
 from pyomo_ulo.solver.results import Progress
 
@@ -30,7 +31,7 @@ def describe(compiled: Compiled, method: str = "") -> list[tuple[str, str]]:
         aim = f"{'minimise' if structure.sense > 0 else 'maximise'} '{objective.name}'"
     choices, kind = "none", problem.kind
     if (pieces := problem.piece_count) > 1:
-        origins = _families((choice.source, 1) for choice in structure.root.choices)
+        origins = _families((holder, 1) for holder in holders(structure.root.choices))
         choices = f"{origins}: {counted(pieces)} pieces"
         if method != "mixed_integer":
             kind += " in each piece"
@@ -52,6 +53,13 @@ def describe(compiled: Compiled, method: str = "") -> list[tuple[str, str]]:
         *zip_longest(["constraints"], constraints or ["none"], fillvalue=""),
         ("class", kind),
     ]
+
+
+def holders(choices: list[Choice]) -> list[Any]:
+    """Return the nearest component around each choice: an Expression, or else its source."""
+    sources = {id(choice.source): choice.source for choice in choices if choice.node is not None}
+    around = {id(n): holder for each in sources.values() for n, holder in outermost_choices(each)}
+    return [around.get(id(choice.node), choice.source) for choice in choices]
 
 
 def _constraints(role: str, count: int, written: list[Row]) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
@@ -47,17 +48,38 @@ def named_labels(holders: Sequence[Any], labels: Sequence[Hashable]) -> dict[str
     return named
 
 
-def runs(members: Sequence[Any]) -> list[list[Any]]:
-    """Group components into runs in which one index goes from each of its values to the next."""
-    found: list[list[Any]] = []
-    for places in by_family(members).values():
-        family = [members[place] for place in places]
-        indices = list(map(_coordinates, family))
-        axes = range(len(indices[0])) if len(set(map(len, indices))) == 1 else ()
-        groupings = (_runs_along(axis, family, indices) for axis in axes)
-        fewest = min([[[member] for member in family], *groupings], key=len)
-        found.extend(fewest)
-    return found
+@dataclass
+class Group:
+    """Members of one family that are shown together."""
+
+    members: list[Any]
+    #: Whether one index goes from each of its values to the next, and the others stay.
+    is_run: bool = True
+
+    def __str__(self) -> str:
+        first, last = self.members[0], self.members[-1]
+        if first is last:
+            return str(first)
+        return f"{first} to {last}" if self.is_run else f"{first}, ..., {last}"
+
+
+def grouped(members: Sequence[Any], most: int) -> list[Group]:
+    """Return runs. While they are more than ``most``, the most scattered family is one group."""
+    families = [[members[place] for place in places] for places in by_family(members).values()]
+    groups = [list(map(Group, _runs(family))) for family in families]
+    count = sum(map(len, groups))
+    for k in sorted(range(len(groups)), key=lambda k: -len(groups[k])):
+        if count > most and len(groups[k]) >= _SHORTEST_RUN:
+            count -= len(groups[k]) - 1
+            groups[k] = [Group(families[k], is_run=False)]
+    return list(chain.from_iterable(groups))
+
+
+def _runs(family: list[Any]) -> list[list[Any]]:
+    indices = list(map(_coordinates, family))
+    axes = range(len(indices[0])) if len(set(map(len, indices))) == 1 else ()
+    groupings = (_runs_along(axis, family, indices) for axis in axes)
+    return min([[[member] for member in family], *groupings], key=len)
 
 
 def _runs_along(axis: int, family: list[Any], indices: list[tuple[Any, ...]]) -> list[list[Any]]:

@@ -68,7 +68,8 @@ def plot_pieces(results: Any, ax: Any = None) -> Any:
         last = details.history[-1]
         best = last.upper_bound if details.sense > 0 else last.lower_bound
         if math.isfinite(best):
-            label = shortened(f"best value, piece {details.piece}", 40)
+            name = str(details.piece)
+            label = f"best value, piece {name}" if len(name) <= _TICK_WIDTH else "best value"
             ax.axhline(best, color="black", linewidth=1, zorder=1, label=label)
     if details.cutoff is not None and math.isfinite(details.cutoff):
         ax.axhline(details.cutoff, color="black", linewidth=1, linestyle="--", label="cutoff")

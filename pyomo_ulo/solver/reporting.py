@@ -13,16 +13,14 @@ import numpy as np
 from pyomo.core import Constraint
 from pyomo.core.expr import identify_variables
 
-from pyomo_ulo.arrays import Indices
-from pyomo_ulo.modeling.chosen import outermost_choices
 from pyomo_ulo.reading.compiler import Compiled
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.routes.pieces import route as pieces
 from pyomo_ulo.search.run import Run, Termination
 from pyomo_ulo.solver.display import as_text
 from pyomo_ulo.solver.explanation import explain
-from pyomo_ulo.solver.log import Log
-from pyomo_ulo.solver.naming import named_labels, runs
+from pyomo_ulo.solver.log import Log, holders
+from pyomo_ulo.solver.naming import grouped, named_labels
 from pyomo_ulo.solver.results import Conflict, Details, Progress, RankedPiece, Ranking, choice_rows
 from pyomo_ulo.solver.solution import Loader, PointLoader
 
@@ -46,7 +44,7 @@ _CONSTANT = (
 )
 #: A label with more letters, as that of a long sum of minima, stays out of the message.
 _LONGEST_LABEL = 60
-#: How many members, or runs of them, of a conflict the message names.
+#: How many members, or groups of them, of a conflict the message names.
 _NAMED = 6
 
 
@@ -139,7 +137,9 @@ class Reporter:
                 job.budget.left(),
             )
             details.ranking = self._ranking(job, result, loader)
-            details.choices = _named_choices(compiled, result.parts)
+            entries = compiled.labelled(result.parts)
+            components = holders([choice for choice, _ in entries])
+            details.choices = named_labels(components, [label for _, label in entries])
         details.message = result.message or self._message(job, result, details)
         if termination is Termination.INFEASIBLE:
             if self._config.conflict:
@@ -231,25 +231,15 @@ class Reporter:
             return "Pass conflict=True to learn which of them clash."
         if not conflict:
             return "No conflict was proven, for lack of time or of accuracy."
-        named = runs(conflict)[:_NAMED]
+        named = grouped(conflict, _NAMED)[:_NAMED]
         names = ", ".join(
-            ("the bounds of " if run[0].is_variable_type() else "")
-            + (f"'{run[0]}' to '{run[-1]}'" if len(run) > 1 else f"'{run[0]}'")
-            for run in named
+            f"the bounds of '{group}'" if group.members[0].is_variable_type() else f"'{group}'"
+            for group in named
         )
-        left = len(conflict) - sum(map(len, named))
+        left = len(conflict) - sum(len(group.members) for group in named)
         more = f" and {left} more" if left else ""
         caveat = "" if conflict.irreducible else " It is not proven that each of them is needed."
         return f"These cannot hold together: {names}{more}.{caveat}"
-
-
-def _named_choices(compiled: Compiled, parts: Indices) -> dict[str, Any]:
-    """Return the entries of a piece's label by the nearest component around each choice."""
-    entries = compiled.labelled(parts)
-    sources = {id(choice.source): choice.source for choice, _ in entries if choice.node is not None}
-    around = {id(n): holder for each in sources.values() for n, holder in outermost_choices(each)}
-    holders = [around.get(id(choice.node), choice.source) for choice, _ in entries]
-    return named_labels(holders, [label for _, label in entries])
 
 
 def _has_constant_objective(compiled: Compiled) -> bool:

@@ -8,12 +8,12 @@ from dataclasses import InitVar, dataclass, field
 from typing import Any
 
 from pyomo_ulo.solver.display import as_html, as_text, of_labels
-from pyomo_ulo.solver.naming import runs
+from pyomo_ulo.solver.naming import Group, grouped
 
 #: A summary shows this many lines of the choices, of a ranking and of a conflict.
 _SUMMARY_LINES = 10
-#: By itself a conflict prints this many. Writing out a constraint is slow.
-_CONFLICT_LINES = 500
+#: By itself a conflict prints this many.
+_CONFLICT_LINES = 60
 
 
 @dataclass(frozen=True)
@@ -100,16 +100,15 @@ class Conflict(list[Any]):
         return as_html(self._rows(_CONFLICT_LINES), caption="" if self else "No conflict is known.")
 
     def _rows(self, most: int) -> list[tuple[str, str]]:
-        """A run of members takes one line, with the statement of its first."""
+        """A group of members takes one line, with the statement of its first."""
         pickled = bool(self) and isinstance(self[0], str)
-        groups = [[name] for name in self] if pickled else runs(self)
-        rows = [
-            (f"{run[0]} to {run[-1]}", f"{_statement(run[0])}, and {len(run) - 1} more")
-            if len(run) > 1
-            else (str(run[0]), _statement(run[0]))
-            for run in groups[:most]
-        ]
-        left = sum(map(len, groups[most:]))
+        groups = [Group([name]) for name in self] if pickled else grouped(self, most)
+        rows = []
+        for group in groups[:most]:
+            first, *others = group.members
+            more = f", and {len(others)} more" if others else ""
+            rows.append((str(group), _statement(first) + more))
+        left = sum(len(group.members) for group in groups[most:])
         return [*rows, (f"and {left} more", "")] if left else rows
 
 

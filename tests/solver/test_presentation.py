@@ -75,7 +75,11 @@ def test_runs_of_a_conflict():
 def test_a_scattered_conflict_is_cut_short():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(1200), bounds=(0, 1))
-    assert words(Conflict(m.x[k] for k in range(0, 1200, 2))).endswith("x[998] <= 1 and 100 more")
+    scattered = Conflict(m.x[k] for k in range(0, 1200, 2))
+    assert words(scattered) == "x[0], ..., x[1198] 0 <= x[0] <= 1, and 599 more"
+    for k in range(70):
+        m.add_component(f"c{k}", pyo.Constraint(expr=m.x[k] <= 1))
+    assert words(Conflict(m.component_objects(pyo.Constraint))).endswith("x[59] <= 1 and 10 more")
 
 
 def texts(ticks):
