@@ -34,7 +34,7 @@ _CONDITIONS = {
 
 
 class ULO(SolverBase):
-    """Upper-Lower Optimization: the global minimum of a minimum of many functions.
+    """The solver for models with minima, maxima, abs and either-ors.
 
     This is what ``pyomo.contrib.solver``'s factory returns for ``"ulo"``. It takes the
     same options as ``solve``, as defaults for every call.

@@ -38,6 +38,8 @@ _DEFAULTS = {"raise_exception_on_nonoptimal_result": False}
 
 
 class LegacyULO(LegacySolverWrapper, ULO):
+    """What ``pyomo.environ.SolverFactory("ulo")`` returns."""
+
     def __init__(self, **kwds: Any) -> None:
         # Only the ``pyomo`` command passes solver_io=None.
         self._under_command = kwds.pop("solver_io", "") is None
@@ -186,4 +188,6 @@ class _SolutionsOrBlank(SolutionSet):
         return super().__call__(i) if len(self) else Solution()
 
 
-SolverFactory.register("ulo", doc="Global minimum of a minimum of many functions")(ULO, LegacyULO)
+SolverFactory.register("ulo", doc="Global optima with minima, maxima and either-ors")(
+    ULO, LegacyULO
+)

@@ -24,7 +24,7 @@ _CAP, _STRICT = 10.0, 1e-7
 
 @dataclass(frozen=True)
 class Parameters:
-    """The defaults are those of the paper's table of nominal values."""
+    """The simulator's settings. The defaults are the paper's nominal values."""
 
     theta_bar: float = 20.0
     upsilon: float = 0.0
@@ -53,6 +53,8 @@ class Parameters:
 
 @dataclass(eq=False)
 class Graph:
+    """The pieces of a simulated problem."""
+
     successors: list[list[int]]
     #: Each piece's minimum, its active rows, and how far its bound falls with no rows at all.
     values: Floats

@@ -25,7 +25,7 @@ Judge = Callable[[Indices], Trial]
 
 
 class DeletionFilter:
-    """``members`` is proven infeasible at every moment, so a limit can end the work anywhere."""
+    """A shrinking set of members. It is always proven infeasible, so a limit may come anywhere."""
 
     def __init__(self, members: Indices) -> None:
         self.members = members

@@ -20,7 +20,7 @@ ALWAYS, DEFINING = -1, -2
 
 @dataclass(eq=False)
 class System:
-    """A *member* is a number, which stands for some rows or for the bounds of one column."""
+    """Constraints in groups, or *members*: each is a number for some rows or a column's bounds."""
 
     problem: Problem
     row_members: Indices
