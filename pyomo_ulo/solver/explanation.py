@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from pyomo.core import SOSConstraint
@@ -16,10 +17,12 @@ from pyomo_ulo.budget import Budget, Exhausted
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.problem.answer import Status
 from pyomo_ulo.problem.problem import Problem
+from pyomo_ulo.reading.compiler import Compiled
+from pyomo_ulo.reading.structure import Definition
 from pyomo_ulo.routes.job import Job
 from pyomo_ulo.routes.selection import Selection
 from pyomo_ulo.search.conflict.deletion import DeletionFilter, Judge, Trial
-from pyomo_ulo.search.conflict.system import ALWAYS, DEFINING, System
+from pyomo_ulo.search.conflict.system import ALWAYS, DEFINING, System, defining_groups
 from pyomo_ulo.search.run import Settings, Termination
 from pyomo_ulo.solver.options import ULOConfig
 from pyomo_ulo.solver.results import Conflict
@@ -44,6 +47,57 @@ def explain(job: Job, working_rows: Indices) -> Conflict:
     return conflict
 
 
+def _system_of(compiled: Compiled, *, of_disjunctions: bool) -> tuple[System, Indices]:
+    """Return the system, and the member that each row stems from even if it is an epigraph's."""
+    problem, structure = compiled.problem, compiled.structure
+    rows = compiled.sources.numbers()
+    rows = np.unique(rows, return_index=True)[1][rows]  # a source goes by its first row
+    zeroing, of_atoms = np.zeros((2, len(rows)), bool)
+    # Only a row that has no dual can stem from something other than a Constraint.
+    others = (compiled.dual_factor == 0) & (~compiled.defining | bool(structure.definitions))
+    for row in np.flatnonzero(others).tolist():
+        kind = compiled.sources[row].ctype
+        zeroing[row] = kind is SOSConstraint and row >= problem.own_start[0]
+        of_atoms[row] = kind is Definition
+        if kind in (Disjunct, Disjunction) and not of_disjunctions:
+            rows[row] = ALWAYS
+    auxiliary = np.isin(np.arange(len(problem.lower)), compiled.user_columns, invert=True)
+    places = np.flatnonzero(of_atoms)
+    rows[places], groups = defining_groups(problem, places, rows[places], auxiliary)
+
+    # A binary that stands for a truth value keeps its bounds, which are part of its meaning.
+    truths = {id(disjunct.binary_indicator_var) for disjunct in structure.disjuncts}
+    truths.update(id(binary) for _, binary in structure.booleans.values())
+    own = np.array(
+        [k for k in compiled.user_columns if id(compiled.variables[k]) not in truths], int
+    )
+    own = own[np.isfinite(problem.lower[own]) | np.isfinite(problem.upper[own])]
+    columns = np.full(len(problem.lower), ALWAYS)
+    columns[own] = len(rows) + own
+    members = np.where(compiled.defining & ~of_atoms, DEFINING, rows)
+    return System(problem, members, columns, zeroing, np.arange(len(columns)), groups), rows
+
+
+def _premises(compiled: Compiled, system: System, sourced: Indices) -> Indices:
+    """Return pairs of a member or a group, and of a bound without which its rows say too much."""
+    pairs = []
+    if premises := compiled.structure.premises:
+        bound_of = dict(
+            zip(map(id, compiled.variables), system.column_members.tolist(), strict=True)
+        )
+        members_of: dict[int, set[int]] = {}
+        for source, member in zip(compiled.sources, sourced.tolist(), strict=True):
+            members_of.setdefault(id(_user_of(source)), set()).add(member)
+        for source, variable in premises:
+            if (bound := bound_of.get(id(variable), ALWAYS)) >= 0:
+                pairs += [(member, bound) for member in members_of.get(id(_user_of(source)), ())]
+    return np.array(pairs, np.int64).reshape(-1, 2)
+
+
+def _user_of(source: Any) -> Any:
+    return source.user if isinstance(source, Definition) else source
+
+
 class _Explainer:
     """Seeks one conflict. Members are numbered: first the rows' sources, and then the columns."""
 
@@ -51,41 +105,8 @@ class _Explainer:
         self._job = job
         self._seconds = max(_TRIAL_SECONDS, _TRIAL_FACTOR * job.budget.elapsed())
         self._filter: DeletionFilter | None = None
-        compiled, problem, structure = job.compiled, job.problem, job.compiled.structure
-
-        rows = compiled.sources.numbers()
-        rows = np.unique(rows, return_index=True)[1][rows]  # a source goes by its first row
-        zeroing = np.zeros(len(rows), bool)
-        # Only a row that has no dual can stem from something other than a Constraint.
-        for row in np.flatnonzero((compiled.dual_factor == 0) & ~compiled.defining).tolist():
-            kind = compiled.sources[row].ctype
-            zeroing[row] = kind is SOSConstraint and row >= problem.own_start[0]
-            if kind in (Disjunct, Disjunction) and not of_disjunctions:
-                rows[row] = ALWAYS
-        sourced = rows.copy()
-        rows[compiled.defining] = DEFINING
-
-        # A binary that stands for a truth value keeps its bounds, which are part of its meaning.
-        truths = {id(disjunct.binary_indicator_var) for disjunct in structure.disjuncts}
-        truths.update(id(binary) for _, binary in structure.booleans.values())
-        column_of = {id(compiled.variables[k]): k for k in compiled.user_columns}
-        own = np.array([k for key, k in column_of.items() if key not in truths], np.int64)
-        own = own[np.isfinite(problem.lower[own]) | np.isfinite(problem.upper[own])]
-        columns = np.full(len(problem.lower), ALWAYS)
-        columns[own] = len(rows) + own
-        self._system = System(problem, rows, columns, zeroing, np.arange(len(columns)))
-
-        #: Pairs of a member, and of a bound without which its rows say more than it does.
-        cones = (
-            np.flatnonzero(problem.rows.functions.is_norm).tolist() if structure.premises else []
-        )
-        member_of = {id(compiled.sources[row]): sourced[row] for row in cones}
-        pairs = [
-            (member_of[id(source)], columns[column_of[id(variable)]])
-            for source, variable in structure.premises
-            if id(source) in member_of and id(variable) in column_of
-        ]
-        self._premises = np.array([pair for pair in pairs if pair[1] >= 0], np.int64).reshape(-1, 2)
+        self._system, sourced = _system_of(job.compiled, of_disjunctions=of_disjunctions)
+        self._premises = _premises(job.compiled, self._system, sourced)
 
     def run(self, working_rows: Indices) -> Conflict:
         with suppress(Exhausted, KeyboardInterrupt, SubsolverRefusal):
@@ -98,6 +119,11 @@ class _Explainer:
             for k in self._filter.members.tolist()
         )
         conflict.irreducible = self._filter.irreducible
+        if conflict.irreducible and compiled.margins:
+            # Trials solve the closure, whose points may all break a strict inequality.
+            system, rows = self._system, compiled.problem.lazy_count + np.array([*compiled.margins])
+            kept = system.restricted(self._filter.members).row_members
+            conflict.irreducible = not np.isin(system.row_members[rows], kept).any()
         return conflict
 
     def _find(self, working_rows: Indices) -> None:
@@ -172,7 +198,8 @@ class _Explainer:
         return None if rows is None else owners[rows]
 
     def _by_route(self, system: System, members: Indices) -> Trial:
-        return self._qualified(members, self._solve(system.restricted(members)))
+        part = system.restricted(members)
+        return self._qualified(part, members, self._solve(part))
 
     def _solve(self, part: System) -> Trial:
         if not len(part.problem.rows):
@@ -208,22 +235,24 @@ class _Explainer:
             if answer.status is not Status.INFEASIBLE:
                 return Trial(True if answer.status is Status.SOLVED else None)
             core = owners[answer.active] if answer.active.size else None
-            return self._qualified(members, Trial(False, core=core))
+            return self._qualified(part, members, Trial(False, core=core))
 
         with closing(self._selection(part, problem).oracle(problem, budget)) as oracle:
             yield judge
 
-    def _qualified(self, members: Indices, trial: Trial) -> Trial:
-        """``x**2 <= t**2`` was read as a cone because ``t >= 0``. Without that bound the cone is
-        only half of the constraint, and its infeasibility proves nothing."""
+    def _qualified(self, part: System, members: Indices, trial: Trial) -> Trial:
+        """``x**2 <= t**2`` was read as a cone because ``t >= 0``, and an M comes from bounds too.
+        Without such a bound the rows say more than the model, and infeasibility proves nothing."""
         if trial.feasible is not False:
             return trial
         source, bound = self._premises.T
-        if np.any(np.isin(source, members) & ~np.isin(bound, members)):
+        implied = part.row_members[part.row_members < 0]
+        if np.any(np.isin(source, np.append(members, implied)) & ~np.isin(bound, members)):
             return Trial(None)
         if trial.core is None:
             return trial
-        return Trial(False, core=np.append(trial.core, bound[np.isin(source, trial.core)]))
+        needed = bound[np.isin(source, np.append(trial.core, implied))]
+        return Trial(False, core=np.append(trial.core, needed))
 
     def _selection(self, part: System, problem: Problem) -> Selection:
         selection = self._job.selection

@@ -15,7 +15,6 @@ from pyomo.core.expr import identify_variables
 
 from pyomo_ulo.reading.compiler import Compiled
 from pyomo_ulo.routes.job import Job, RouteResult
-from pyomo_ulo.routes.pieces import route as pieces
 from pyomo_ulo.search.run import Run, Termination
 from pyomo_ulo.solver.display import as_text
 from pyomo_ulo.solver.explanation import explain
@@ -117,7 +116,7 @@ class Reporter:
             details.piece_bounds, details.visited = self._by_label(run)
         else:
             winner = [] if result.parts is None else [details.piece]
-            labels = compiled.labels if pieces.obstacle(job) is None else winner
+            labels = compiled.distinct_labels(job.config.max_pieces) or winner
             details.visited = winner if termination is Termination.OPTIMAL else []
             details.piece_bounds = dict.fromkeys(labels, self._sense * run.lower_bound)
         loader = Loader(self._model)
@@ -230,6 +229,8 @@ class Reporter:
         if not self._config.conflict:
             return "Pass conflict=True to learn which of them clash."
         if not conflict:
+            if self._compiled.margins:
+                return "No conflict was proven: a strict inequality or a jump may be the cause."
             return "No conflict was proven, for lack of time or of accuracy."
         named = grouped(conflict, _NAMED)[:_NAMED]
         names = ", ".join(

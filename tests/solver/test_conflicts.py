@@ -9,6 +9,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo.gdp import Disjunct, Disjunction
+from pyomo.mpec import Complementarity, complements
 from support import fingerprint, needs, solve, status
 
 from pyomo_ulo import AffineConstraint, maximum, minimum
@@ -422,3 +423,38 @@ def test_an_equation_that_only_the_objective_makes_convex(m, subsolver):
     m.objective.expr = m.loss
     m.far = pyo.Constraint(expr=m.x >= 5)
     assert names(m, subsolver=subsolver) == {"far", "x"}
+
+
+def test_only_the_functions_in_a_conflict_bring_their_bounds(m):
+    """By hand: without x <= 4 the product reaches 6. The other products do not matter."""
+    m.on = pyo.Var(range(3), domain=pyo.Binary)
+    m.objective.expr = m.on[0] * m.x + m.on[1] * m.y
+    m.idle = pyo.Constraint(expr=m.on[2] * m.t + pyo.ceil(m.y) <= 50)
+    m.need = pyo.Constraint(expr=m.on[0] * m.x >= 6)
+    assert {member.name for member in solve(m, conflict=True).ulo.conflict} == {
+        "need",
+        "x",
+        "on[0]",
+    }
+
+
+def test_a_function_is_not_blamed_on_the_constraint_that_used_it_first(m):
+    lorries = pyo.ceil(m.y / 4)
+    m.first = pyo.Constraint(expr=lorries + m.x <= 50)
+    m.few, m.much = pyo.Constraint(expr=lorries <= 1), pyo.Constraint(expr=m.y >= 5)
+    found = {member.name for member in solve(m, conflict=True).ulo.conflict}
+    assert found - {"y"} == {"few", "much"}
+
+
+def test_complementarity(m):
+    m.apart = Complementarity(expr=complements(m.x >= 0, m.t >= 0))
+    m.both = pyo.Constraint(["x", "t"], rule=lambda m, name: m.component(name) >= 1)
+    conflict = solve(m, conflict=True).ulo.conflict
+    assert {member.name for member in conflict} - {"x", "t"} == {"apart", "both[x]", "both[t]"}
+    assert "apart" in str(conflict)
+
+
+def test_a_strict_inequality_alone(m):
+    m.beyond = pyo.LogicalConstraint(expr=pyo.lor(m.x > 4, m.t > 9))
+    results = solve(m, conflict=True)
+    assert status(results) == "infeasible" and "strict inequality" in results.ulo.message

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions, spans
@@ -16,6 +17,9 @@ from pyomo_ulo.problem.rows import Rows
 
 #: In place of a member: the row or bound always holds; the row only defines an epigraph column.
 ALWAYS, DEFINING = -1, -2
+#: From here on down, numbers stand for groups of rows that define auxiliary columns. Such a group
+#: excludes no point, and is kept only while a row that is kept uses one of its columns.
+_FIRST_GROUP = -3
 
 
 @dataclass(eq=False)
@@ -29,6 +33,8 @@ class System:
     zeroing: Mask
     #: The number that each column has in the user's problem.
     columns: Indices
+    #: The group that defines each column, or 0.
+    column_groups: Indices
 
     @property
     def members(self) -> Indices:
@@ -63,7 +69,14 @@ class System:
         """
         problem = self.problem
         kept = np.isin(self.row_members, np.append(members, ALWAYS))
-        _add_definitions(problem, kept)
+        while True:
+            _add_definitions(problem, kept)
+            if not self.column_groups.any():
+                break
+            groups = self.column_groups[_columns_in(problem.rows.take(kept.nonzero()[0]).functions)]
+            if not (new := np.isin(self.row_members, groups[groups < 0]) & ~kept).any():
+                break
+            kept |= new
         owner = np.append(np.zeros(problem.own_start[0], np.int64), problem.own_part)
         choices, parts = _binding(
             problem.choices, np.bincount(owner[kept], minlength=len(problem.parts))
@@ -114,6 +127,7 @@ class System:
             np.where(bounded, column_members, ALWAYS),
             np.zeros(len(origin), bool),
             self.columns[columns],
+            self.column_groups[columns],
         )
 
     def as_lazy_rows(self, *, integer: bool, bounds: bool = True) -> tuple[Problem, Indices]:
@@ -142,6 +156,20 @@ class System:
             indicators={},
         )
         return relaxed, members[members >= 0]
+
+
+def defining_groups(
+    problem: Problem, rows: Indices, sources: Indices, auxiliary: Mask
+) -> tuple[Indices, Indices]:
+    """Join rows that have one source or share an auxiliary column. Return the group of each of
+    them, and of each column."""
+    entries = problem.rows.take(rows).functions.linear.tocoo()
+    used, width = auxiliary[entries.col], len(auxiliary)
+    nodes = width + np.unique(sources, return_inverse=True)[1]
+    edges = entries.col[used], nodes[entries.row[used]]
+    graph = sparse.coo_array((np.ones(used.sum()), edges), shape=(width + len(rows),) * 2)
+    groups = _FIRST_GROUP - connected_components(graph, directed=False)[1].astype(np.int64)
+    return groups[nodes], np.where(np.isin(np.arange(width), edges[0]), groups[:width], 0)
 
 
 def _add_definitions(problem: Problem, kept: Mask) -> None:
