@@ -91,6 +91,13 @@ def _premises(compiled: Compiled, system: System, sourced: Indices) -> Indices:
         for source, variable in premises:
             if (bound := bound_of.get(id(variable), ALWAYS)) >= 0:
                 pairs += [(member, bound) for member in members_of.get(id(_user_of(source)), ())]
+    # An atom takes a binary for a truth value, which it is only within its bounds.
+    problem, rows = system.problem, np.flatnonzero(sourced < DEFINING)
+    entries = problem.rows.take(rows).functions.linear.tocoo()
+    binary = problem.integer & (problem.lower == 0) & (problem.upper == 1)
+    used = (binary & (system.column_members >= 0))[entries.col]
+    bounds = system.column_members[entries.col[used]]
+    pairs += zip(sourced[rows[entries.row[used]]].tolist(), bounds.tolist(), strict=True)
     return np.array(pairs, np.int64).reshape(-1, 2)
 
 
