@@ -60,7 +60,7 @@ def test_commands(command, tmp_path):
 @pytest.mark.parametrize("command", [c for c in commands() if "bench" in c])
 def test_benchmark_commands_are_well_formed(command):
     """The suites themselves run in ``test_command_line`` and in ``bench/``."""
-    assert get_parser().parse_args(shlex.split(command, comments=True)[1:]).suites
+    assert get_parser().parse_args(shlex.split(command.replace("FOLDER", "."))[1:]).suites
 
 
 def test_the_sample_configuration(tmp_path):

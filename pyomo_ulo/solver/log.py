@@ -36,7 +36,7 @@ def describe(compiled: Compiled, method: str = "") -> list[tuple[str, str]]:
         if method != "mixed_integer":
             kind += " in each piece"
         elif not problem.is_integer:
-            kind = f"MI{kind}, with binaries for the choices"
+            kind = "MI" + kind
     integers = int(problem.integer[compiled.user_columns].sum())
     variables = f"{len(compiled.user_columns)}" + (
         f", of which {integers} integer" * bool(integers)
