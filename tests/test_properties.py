@@ -5,7 +5,11 @@ import pytest
 from support import needs
 
 #: Seeds on which a fault once showed.
-FORMER = {"fixing": [70, 104, 164, 278, 509, 713, 749, 788], "options": [], "cents": [51, 54, 81, 202]}
+FORMER = {
+    "fixing": [70, 104, 164, 278, 509, 713, 749, 788],
+    "options": [],
+    "cents": [51, 54, 81, 202],
+}
 
 
 @needs("pyscipopt")

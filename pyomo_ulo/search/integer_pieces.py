@@ -115,6 +115,12 @@ class IntegerSearch:
             for piece in waiting[: None if nodes else 1].tolist():
                 self._settle(run, piece, nodes)
 
+    def briefly(self, run: Run[Any]) -> None:
+        """Give a problem of one piece a short solve, and no more."""
+        if not self._rows.held.all():
+            self._relax(run)
+        self._settle(run, 0, _SHORT)
+
     def _try_all(self, run: Run[Any], first: int | None) -> None:
         """Give each piece that could win a short solve, the lowest bound first."""
         first, work = int(np.argmin(run.bounds)) if first is None else first, run.work

@@ -61,6 +61,8 @@ def presolve(compiled: Compiled, config: Any, budget: Budget) -> NormalForm | No
     boxed = config.method == "boxes" or (config.method == "auto" and boxes.suits(written))
     if boxed and boxes.has_the_form(written) and not boxes.has_the_form(normal.problem):
         return None
+    if not len(normal.columns):  # nothing is left to solve for
+        return None
     if listed and count > 1 and normal.problem.kind == written.kind:
         # Only the written pieces have labels, and so bounds of their own in the results.
         needed = normal.problem.piece_count > 1 and not normal.unlikely.all()

@@ -128,3 +128,10 @@ def test_a_named_minimum_of_distances_keeps_its_roots():
         assert status(solve(m, method="mixed_integer")) == "optimal"
         assert pyo.value(m.objective) == close_to(3 - 1.5)
         m.twice.deactivate()
+
+
+def test_a_model_with_every_variable_fixed():
+    m = on_a_line(lambda x, y: 3 * x - maximum(0, x - 2))
+    m.named = pyo.Constraint(expr=m.y == minimum(2 - m.x, -3))
+    m.x.fix(4), m.y.fix(-3)
+    assert (status(solve(m, method="mixed_integer")), pyo.value(m.objective)) == ("optimal", 10)

@@ -18,8 +18,6 @@ from pyomo_ulo.search.subruns import subrun
 
 #: A block with fewer choices and integers costs the subsolver less than a search of its own would.
 _LARGE = 25
-#: The gap at which each large block first stops, so that the whole soon has a point.
-_ROUGH_GAP = 0.5
 
 
 class Decomposition:
@@ -36,19 +34,25 @@ class Decomposition:
             np.bincount(partition.columns, None, count) > 0
         )
         self.count = int(apart.sum())
-        self._has_large = bool(np.any(apart & (decisions >= _LARGE)))
         group = np.where(apart, np.cumsum(apart), 0)
         if not np.any(group[partition.columns] == 0):
             group = np.maximum(group - 1, 0)
         self._partition = partition.merged(group)
 
-    def search(self, run: Run[Any], solve: Callable[[IndependentBlock, Run[Any]], None]) -> bool:
+    def search(
+        self, run: Run[Any], solve: Callable[[IndependentBlock, Floats | None, Run[Any]], None]
+    ) -> bool:
         """Leave the run with the sum of the blocks' bounds, and the point that theirs make.
-        Return whether every block was solved."""
+
+        ``solve`` takes a block, a feasible point of it if one is known, and its run. Return whether
+        every block was solved.
+        """
         problem, partition = self._problem, self._partition
         count = 1 + int(partition.columns.max())
         bounds, values = np.full(count, -np.inf), np.full(count, np.inf)
         blocks, point = dict[int, IndependentBlock](), np.zeros(len(problem.lower))
+        if has_point := run.point is not None:
+            point = problem.complete(run.point)
 
         def forward(number: int, inner: Run[Any]) -> None:
             bounds[number] = max(bounds[number], inner.bounds[0])
@@ -57,12 +61,11 @@ class Decomposition:
             if inner.point is not None and inner.upper_bound < values[number]:
                 values[number], block = inner.upper_bound, blocks[number]
                 point[block.columns] = block.problem.complete(inner.point)
-                if np.isfinite(values).all():
+                if has_point or np.isfinite(values).all():
                     run.offer(point.copy())
 
         # Values of both signs can leave the sum with a wider gap than any block has.
-        gaps = [_ROUGH_GAP] * self._has_large + [run.settings.rel_gap, 0.0]
-        for gap in sorted(set(gaps), reverse=True):
+        for gap in dict.fromkeys([run.settings.rel_gap, 0.0]):
             run.begin_iteration()
             for number in np.flatnonzero(_is_open(bounds, values, gap)).tolist():
                 run.budget.check()
@@ -70,7 +73,11 @@ class Decomposition:
                     blocks[number] = partition.block(problem, number)
                 oracle, news = WholeObjective(blocks[number].problem), partial(forward, number)
                 settings: dict[str, Any] = {"rel_gap": gap, "abs_gap": run.settings.abs_gap / count}
-                _, ending = subrun(run, oracle, partial(solve, blocks[number]), news, **settings)
+                known = has_point or values[number] < math.inf
+                search = partial(
+                    solve, blocks[number], point[blocks[number].columns] if known else None
+                )
+                ending = subrun(run, oracle, search, news, **settings)[1]
                 if ending is Termination.INFEASIBLE:
                     run.raise_bounds(np.arange(1), np.array([np.inf]))
                     raise Finished(ending)

@@ -76,6 +76,15 @@ class MixedIntegerSearch:
         self._is_plain = can_branch(self._program)
         self._tree = Tree(Scope.of(self._program))
 
+    def try_whole(self, run: Run[Any], root: Reformulation) -> None:
+        """Get a bound and perhaps a point at little cost, which often end the search."""
+        run.begin_iteration()
+        if root.unbounded.any():
+            self.polisher.descend(run, self._relax(run, root))
+        else:
+            self._search(run, root, highest_value(run), brief=True)
+        run.checkpoint()
+
     def branch_first(self, run: Run[Any]) -> None:
         """Try a few nodes with no M, which end the search of a small problem."""
         if self._is_plain:
@@ -176,7 +185,7 @@ class MixedIntegerSearch:
         self._branch(run, bound, node, point, termination)
 
     def _search(
-        self, run: Run[Any], node: Reformulation, floor: float
+        self, run: Run[Any], node: Reformulation, floor: float, *, brief: bool = False
     ) -> tuple[Run[Any], Termination]:
         """Solve a reformulation, outside which no value lies below ``floor``."""
         latest: list[Floats] = []
@@ -193,6 +202,7 @@ class MixedIntegerSearch:
             if run.point is not None:
                 start = node.lift(self._program, run.point[:shared])
             search = IntegerSearch(node.problem, self._make_oracle, self._threads, start=start)
+            search = search.briefly if brief else search
         before, oracle = run.upper_bound, self._make_oracle(node.problem)
         cutoff = min(run.cutoff, run.settings.cutoff)
         try:

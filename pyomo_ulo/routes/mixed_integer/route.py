@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ulo.arrays import Mask
+from pyomo_ulo.arrays import Floats, Mask
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.oracle.whole import WholeObjective
 from pyomo_ulo.problem.assembly import plain_problem, stacked_rows
@@ -68,12 +68,14 @@ def run(job: Job, state: Run[Any] | None = None) -> RouteResult:
     )
     search = searching(problem, reformulator, complete=job.normal and job.normal.complete)
 
-    def solve_block(block: IndependentBlock, run: Run[Any]) -> None:
+    def solve_block(block: IndependentBlock, start: Floats | None, run: Run[Any]) -> None:
         inner = with_own_domains(as_program(block.problem), job.budget)
         unlikely = _unlikely(job)[block.choices]
         own = searching(
             block.problem, Reformulator(inner, job.oracle, unlikely, may_state=may_state)
         )
+        if start is not None:
+            run.offer(start)
         if without_m[block.choices].any():
             own.branch_first(run)
         try:
@@ -94,9 +96,11 @@ def run(job: Job, state: Run[Any] | None = None) -> RouteResult:
             width = len(problem.lower)
             bounded = replace(problem, lower=scope.lower[:width], upper=scope.upper[:width])
             blocks = Decomposition(bounded, without_m)
-            # What is left then is to find a point that the acceptors take, which is not ours.
-            if blocks.count > 1 and blocks.search(run, solve_block) and job.acceptors:
-                return
+            if blocks.count > 1:
+                search.try_whole(run, root)
+                # If the acceptors refuse the blocks' best point, the whole has no better one.
+                if blocks.search(run, solve_block) and job.acceptors:
+                    return
         search(run, scope, root)
 
     without_m = np.zeros(len(program.tree), bool)

@@ -98,3 +98,8 @@ def test_a_logarithm_is_safe_within_its_own_disjunct():
     most = max(sum(range(18 - n, 18)) / 9 + n * math.log(4.5 / n) for n in range(1, 5))
     assert (status(results), pyo.value(m.objective)) == ("optimal", close_to(most, 1e-4))
     assert results.ulo.iterations < 5
+
+
+def test_blocks_that_a_short_solve_leaves_open(monkeypatch):
+    monkeypatch.setattr("pyomo_ulo.search.integer_pieces.IntegerSearch.briefly", lambda *_: None)
+    test_large_blocks_with_ms_are_solved_apart()
