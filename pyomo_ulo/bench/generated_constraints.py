@@ -15,7 +15,7 @@ import pyomo.environ as pyo
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_ulo.arrays import NO_ROWS, Floats
+from pyomo_ulo.arrays import NO_ROWS
 from pyomo_ulo.bench.instance import Instance
 from pyomo_ulo.bench.networks import line_loading
 from pyomo_ulo.bench.rivals import PlainLP
@@ -23,7 +23,7 @@ from pyomo_ulo.modeling.affine_constraint import AffineConstraint
 from pyomo_ulo.study.grid import PairsOfOutages, read_network
 from pyomo_ulo.study.timing import timed_solve, warm_up
 
-#: Networks, each with the least whole factor on its ratings under which it can be secured.
+#: Networks, each with a factor on its ratings under which it can be secured.
 _NETWORKS = {"case300_ieee": 9}
 _SMALL_NETWORKS = {"case39_epri": 2}
 #: The loading from which a line counts as overloaded.
@@ -51,37 +51,34 @@ def run(arguments: Namespace) -> tuple[list[dict[str, Any]], str]:
 
 def _pairs_of_outages(case: str, ratings: float) -> dict[str, Any]:
     instance = line_loading(case, ratings=ratings).with_rows(NO_ROWS)
-    net = read_network(case)
-    outages, lines = PairsOfOutages(net), len(net.rating)
+    outages = PairsOfOutages(read_network(case))
 
     def separate(model: Any) -> Iterator[Any]:
-        loadings = list(model.x.values())[-lines:]
+        loadings = list(model.x.values())[-outages.lines :]
         matrix = outages.overloads(np.array([each.value for each in loadings]), _LIMIT)
         if matrix.shape[0]:
             yield AffineConstraint(matrix, loadings, upper=1)
 
-    def cuts(point: Floats) -> csr_array:
-        matrix, first = outages.overloads(point[-lines:], _LIMIT), len(point) - lines
-        content = matrix.data, matrix.indices + first, matrix.indptr
-        return csr_array(content, (matrix.shape[0], len(point)))
-
-    rival = partial(_expert_loop, instance, cuts)
+    rival = partial(expert_loop, instance, outages)
     return _contest(instance.array_model(), separate, "warm loop in HiGHS", rival)
 
 
-def _expert_loop(instance: Instance, cuts: Callable[[Floats], csr_array]) -> float:
+def expert_loop(instance: Instance, outages: PairsOfOutages) -> float:
     """One HiGHS model keeps its basis and its cuts. The piece that is best at the incumbent is
     next, and is given up once it cannot win, so the function sees only points that would."""
     lp, best, values = PlainLP(instance, presolve="off"), math.inf, instance.constants
-    waiting = np.ones(len(values), bool)
+    waiting, width = np.ones(len(values), bool), len(instance.lower)
+    first = width - outages.lines
     while waiting.any():
         waiting[piece := int(np.argmin(np.where(waiting, values, np.inf)))] = False
         lp.highs.setOptionValue("objective_bound", best - instance.constant(piece))
         while (value := lp.piece(piece)) < best:
             point = np.array(lp.highs.getSolution().col_value)
-            if not (count := (matrix := cuts(point)).shape[0]):
+            cuts = outages.overloads(point[first:], _LIMIT)
+            if not (count := cuts.shape[0]):
                 best, values = value, instance.costs @ point + instance.constants
                 break
+            matrix = csr_array((cuts.data, cuts.indices + first, cuts.indptr), (count, width))
             lp.add_rows(matrix, np.full(count, -math.inf), np.ones(count))
     return best
 

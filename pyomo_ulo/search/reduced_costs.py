@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.problem.answer import Answer, Status
 from pyomo_ulo.problem.assembly import convex_relaxation
 from pyomo_ulo.problem.problem import Problem
@@ -39,8 +40,7 @@ def with_reduced_costs(
     free = max(_FEWEST_FREE, _FREE_A_ROW * len(problem.rows))
     most = np.count_nonzero(integer) - _LEAST_SHARE * problem.width
     if free < most and (relaxed := _relaxed(run, problem, make_oracle)) is not None:
-        assert relaxed.duals is not None
-        slopes = relaxed.duals.columns
+        slopes = _reduced_costs(problem, relaxed, run.working_rows)
         end = np.where(slopes > 0, lower, upper)
         # A step from that end adds at least this much to the relaxation's bound.
         prices = np.where(integer & (relaxed.point == end), np.abs(slopes), 0.0)
@@ -66,12 +66,21 @@ def _relaxed(run: Run[Any], problem: Problem, make_oracle: OracleMaker) -> Answe
     relaxation, answers = convex_relaxation(problem), []
     if relaxation is None or (oracle := make_oracle(relaxation)) is None:
         return None
-    subrun(run, oracle, lambda inner: answers.append(RowGeneration(oracle).settle(inner, 0)))
+    rows = RowGeneration(oracle)
+    inner, _ = subrun(run, oracle, lambda inner: answers.append(rows.settle(inner, 0)))
+    run.working_rows = inner.working_rows
     if not answers or answers[0].status is not Status.SOLVED or answers[0].duals is None:
         return None
     run.raise_bounds(np.arange(1), np.array([answers[0].bound]))
     run.checkpoint()
     return answers[0]
+
+
+def _reduced_costs(problem: Problem, relaxed: Answer, rows: Indices) -> Floats:
+    """They come from the rows' multipliers, as only those have been checked."""
+    assert relaxed.duals is not None
+    lazy, basic = problem.lazy.take(rows).functions.matrix, problem.basic.functions.matrix
+    return problem.piece(0).cost - relaxed.duals.lazy @ lazy - relaxed.duals.basic @ basic
 
 
 def _search_part(

@@ -1,4 +1,4 @@
-"""The options: declared once, and accepted by every route that Pyomo has for them."""
+"""The options: declared once, and accepted in every way that Pyomo has to pass them."""
 
 from __future__ import annotations
 

@@ -43,6 +43,7 @@ class PairsOfOutages:
     """
 
     def __init__(self, net: Network) -> None:
+        self.lines = len(net.rating)
         self._lost = lost = net.outages
         self._shift = net.shift[:, lost] * net.rating[lost] / net.rating[:, None]
         self._shift[lost, np.arange(len(lost))] = -1
@@ -64,7 +65,7 @@ class PairsOfOutages:
         # One of the two lines must account for half of the overload.
         reach = np.abs(shift) * np.abs(moved).max(axis=1)
         suspects = 2 * reach > (limit - np.abs(loading))[:, None]
-        back, rows = moved.T.copy(), np.zeros((len(loading), len(loading)))
+        back, rows = moved.T.copy(), np.zeros((self.lines, self.lines))
         for line in np.flatnonzero(suspects.any(axis=1)):
             first, share = np.flatnonzero(suspects[line]), shift[line]
             after = loading[line] + share[first, None] * moved[first] + share * back[first]

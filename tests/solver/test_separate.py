@@ -75,6 +75,10 @@ def is_over(m):
     return m.x[1].value + m.x[2].value > 4 + 1e-6
 
 
+def cap(m):
+    return [m.x[1] + m.x[2] <= 4] if is_over(m) else []
+
+
 WAYS = [{"algorithm": name} for name in ALGORITHMS] + [{"method": "mixed_integer"}]
 
 
@@ -258,7 +262,7 @@ def test_duals_hold_with_the_generated_constraints_which_stay_out_of_the_suffix(
     m = square()
     m.cap = pyo.Constraint(expr=m.x[1] <= 3)
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    results = solve(m, separate=lambda m: [m.x[1] + m.x[2] <= 4] if is_over(m) else [])
+    results = solve(m, separate=cap)
     assert dict(m.dual) == {m.cap: close_to(1)}
     (generated,) = results.ulo.working_constraints
     assert (generated.name, str(generated.expr)) == ("generated_1", "x[1] + x[2]  <=  4")
@@ -277,7 +281,7 @@ def test_a_conflict_names_generated_constraints():
 
 def test_the_variables_get_their_values_back():
     m = square()
-    solve(m, separate=lambda m: [m.x[1] + m.x[2] <= 4] if is_over(m) else [], load_solutions=False)
+    solve(m, separate=cap, load_solutions=False)
     assert (m.x[1].value, m.x[2].value) == (3, None)
 
 
@@ -317,12 +321,11 @@ def test_the_option_must_be_a_function_or_the_name_of_one(option):
 def test_an_unbounded_relaxation_asks_for_bounds():
     m, records = square(), []
     m.x[2].setub(None)
-    separate = lambda m: [m.x[1] + m.x[2] <= 4] if is_over(m) else []  # noqa: E731
     with pytest.raises(StructureError, match=r"unbounded .* bounds to 'x\[2\]'"):
-        solve(m, separate=separate, callback=records.append)
+        solve(m, separate=cap, callback=records.append)
     assert all(record.lower_bound <= 8 for record in records)
     m.x[2].setub(1e3)
-    assert solve(m, separate=separate).problem.lower_bound == close_to(8)
+    assert solve(m, separate=cap).problem.lower_bound == close_to(8)
 
 
 def test_an_indicator_must_be_mentioned_in_the_model():
@@ -377,3 +380,49 @@ def test_integers_in_other_units(subsolver, method):
     results = solve(model, separate=separate, subsolver=subsolver, method=method)
     check_against(instance.piece_minima(), model, results)
     separate.check(results)
+
+
+def test_jumps_and_logic():
+    m = square()
+    m.bonus = pyo.BooleanVar()
+    m.earned = pyo.LogicalConstraint(expr=m.bonus.implies(pyo.land(m.x[2] >= 1)))
+
+    m.objective.expr += pyo.ceil(m.x[2]) * 2 - pyo.Expr_if(m.x[1] >= 3.5, 5, 0)
+    results = solve(m, separate=cap)
+    # With k units of x[2] begun, the value tends to 9 + k, and four can be begun.
+    assert (status(results), pyo.value(m.objective)) == ("optimal", close_to(13))
+    assert not is_over(m)
+
+
+@needs("pyscipopt")
+def test_a_nonconvex_objective():
+    m = square()
+    m.objective.expr = m.x[1] * m.x[2]
+    assert solve(m, separate=cap).problem.lower_bound == close_to(4, 1e-5)
+
+
+@needs("ortools")
+def test_cp_sat():
+    m = square()
+    m.x.domain = pyo.Integers
+    m.apart = pyo.Constraint(expr=abs(m.x[1] - m.x[2]) <= 1)
+    results = solve(m, separate=cap, subsolver="cpsat")
+    assert (status(results), m.x[1].value, m.x[2].value) == ("optimal", 2, 2)
+
+
+@pytest.mark.parametrize("solver", ["ulo", "highs"])
+def test_the_function_may_solve_another_model(solver):
+    m = square()
+    m.x.domain = pyo.Integers
+
+    def worst_case(m):
+        inner = pyo.ConcreteModel()
+        inner.u = pyo.Var([1, 2], domain=pyo.Binary)
+        inner.budget = pyo.Constraint(expr=inner.u[1] + inner.u[2] <= 1)
+        load = sum((1 + inner.u[k]) * m.x[k].value for k in m.x)
+        inner.worst = pyo.Objective(expr=load + 1e-3 * inner.u[1], sense=pyo.maximize)
+        pyo.SolverFactory(solver).solve(inner)
+        if pyo.value(load) > 9.5:
+            yield sum((1 + round(inner.u[k].value)) * m.x[k] for k in m.x) <= 9
+
+    assert solve(m, separate=worst_case).problem.lower_bound == 9
