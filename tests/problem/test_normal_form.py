@@ -135,3 +135,17 @@ def test_a_model_with_every_variable_fixed():
     m.named = pyo.Constraint(expr=m.y == minimum(2 - m.x, -3))
     m.x.fix(4), m.y.fix(-3)
     assert (status(solve(m, method="mixed_integer")), pyo.value(m.objective)) == ("optimal", 10)
+
+
+def test_the_fall_from_a_running_peak_is_never_negative():
+    m, days = pyo.ConcreteModel(), range(30)
+    m.worth, m.peak = pyo.Var(days, bounds=(-5, 5)), pyo.Var(days)
+    m.fall, m.rows = pyo.Var(days, domain=pyo.NonNegativeReals), pyo.ConstraintList()
+    for t in days:
+        m.rows.add(m.peak[t] == maximum(m.peak[t - 1] if t else 0, m.worth[t]))
+        m.rows.add(m.fall[t] == m.peak[t] - m.worth[t])
+    m.worth[3].fix(4), m.worth[20].fix(1)
+    m.objective = pyo.Objective(expr=maximum(m.fall))
+    assert (status(solve(m)), pyo.value(m.objective)) == ("optimal", close_to(3))
+    m.worth.unfix()
+    assert binaries(m) == 0

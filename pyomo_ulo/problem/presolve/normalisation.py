@@ -66,11 +66,29 @@ class Ranges:
                 least, most = self.of(mean)
                 low, high = (low, min(high, most)) if atom.least else (max(low, least), high)
         lower, upper = self.graph.lower[column], self.graph.upper[column]
+        if atom.is_definition and (low < lower or high > upper):
+            low, high = self._by_members(atom.members[0], low, high)
         self.binding[column] = (
             low < lower - _ROUNDING * abs(lower),
             high > upper + _ROUNDING * abs(upper),
         )
         self.narrow(column, low, high)
+
+    def _by_members(self, form: Form, low: float, high: float) -> tuple[float, float]:
+        """A maximum is at least each member, which shows that ``max(a, b) - a`` is not negative."""
+        atoms = self.graph.atoms
+        if len(form) > _SHORT:
+            return low, high
+        names = {k: atoms[k].members[0] for k in form if k in atoms and atoms[k].is_definition}
+        form = substituted(form, names)
+        for key in form.keys() & atoms.keys():
+            for member in atoms[key].members[:_SHORT]:
+                least, most = self.of(substituted(form, {key: member}))
+                if atoms[key].least != (form[key] > 0):
+                    low = max(low, least)
+                else:
+                    high = min(high, most)
+        return low, high
 
     def narrow(self, column: int, low: float, high: float) -> None:
         self.low[column], self.high[column] = (

@@ -33,7 +33,8 @@ class Decomposition:
         apart = ((decisions >= _LARGE) | branched) & (
             np.bincount(partition.columns, None, count) > 0
         )
-        self.count = int(apart.sum())
+        #: How many of the blocks have a decision to make.
+        self.count = int(apart.sum()) + bool(branched.any() and decisions[~apart].any())
         group = np.where(apart, np.cumsum(apart), 0)
         if not np.any(group[partition.columns] == 0):
             group = np.maximum(group - 1, 0)

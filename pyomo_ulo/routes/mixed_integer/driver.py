@@ -32,7 +32,7 @@ from pyomo_ulo.threads import Threads
 #: A point of a reformulation is a solution as it stands if its value is met this closely.
 _EXACT = 1e-9
 #: Choices without a safe M are simply branched on, up to so many combinations.
-FEW = 256
+_FEW = 256
 #: Branching on more than ``max_pieces`` combinations is given up with so many nodes open: while
 #: there is no point, and once there is; or after the last number of nodes if there is no bound.
 _PATIENCE = 100, 400, 60
@@ -79,11 +79,14 @@ class MixedIntegerSearch:
     def try_whole(self, run: Run[Any], root: Reformulation) -> None:
         """Get a bound and perhaps a point at little cost, which often end the search."""
         run.begin_iteration()
+        found: Reformulation | None = root
         if root.unbounded.any():
             self.polisher.descend(run, self._relax(run, root))
-        else:
-            self._search(run, root, highest_value(run), brief=True)
-        run.checkpoint()
+            run.checkpoint()
+            found = self._reformulator.node(run, root.scope)
+        if found is not None and not found.unbounded.any():
+            self._search(run, found, highest_value(run), brief=True)
+            run.checkpoint()
 
     def branch_first(self, run: Run[Any]) -> None:
         """Try a few nodes with no M, which end the search of a small problem."""
@@ -145,13 +148,13 @@ class MixedIntegerSearch:
         run.checkpoint()
         if run.point is not None:
             root, centre = reformulator.root(run, root.scope), run.point
-        if root is None or not self._exceed(root.unbounded, FEW):
+        if root is None or not self._exceed(root.unbounded, _FEW):
             return root
         if (box := reformulator.nearby(run, root, centre)) is not None:
             self._search(run, box, -math.inf)
             run.checkpoint()
             root = reformulator.root(run, root.scope)
-        if root is None or not self._exceed(root.unbounded, FEW):
+        if root is None or not self._exceed(root.unbounded, _FEW):
             return root
         return reformulator.with_large_ms(root)
 

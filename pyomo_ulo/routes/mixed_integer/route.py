@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,7 +16,7 @@ from pyomo_ulo.problem.presolve.blocks import IndependentBlock
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.routes.mixed_integer.conversion import as_program
 from pyomo_ulo.routes.mixed_integer.decomposition import Decomposition
-from pyomo_ulo.routes.mixed_integer.driver import FEW, MixedIntegerSearch, NoFiniteM
+from pyomo_ulo.routes.mixed_integer.driver import MixedIntegerSearch, NoFiniteM
 from pyomo_ulo.routes.mixed_integer.own_domains import with_own_domains
 from pyomo_ulo.routes.mixed_integer.program import Program
 from pyomo_ulo.routes.mixed_integer.scheduling.handover import Handover, decide
@@ -92,7 +91,7 @@ def run(job: Job, state: Run[Any] | None = None) -> RouteResult:
         if job.memory is not None and job.memory.point is not None:
             search.polisher.polish(run, problem.complete(job.memory.point))
         if (root := reformulator.node(run, scope)) is not None:
-            without_m[:] = root.unbounded & (root.unbounded.sum() > math.log2(FEW))
+            without_m[:] = root.unbounded
             width = len(problem.lower)
             bounded = replace(problem, lower=scope.lower[:width], upper=scope.upper[:width])
             blocks = Decomposition(bounded, without_m)
