@@ -110,7 +110,9 @@ def _is_hard_to_order(program: Program) -> bool:
     """Count the pairs in machines and packings, or those that some options order both ways, as
     boxes in space or tasks that may share a machine are."""
     found = arcs(program.conditions, binaries_of(program))
-    ordered = set(zip(found.earlier.tolist(), found.later.tolist(), strict=True))
+    fields = found.earlier, found.later, program.option[found.row]
+    stated = set(zip(*(field.tolist() for field in fields), strict=True))
+    ordered = {(u, v) for u, v, option in stated if (v, u, option) not in stated}  # no equations
     both_ways = sum((later, earlier) in ordered for earlier, later in ordered) // 2
     pairs = max(both_ways, sum(len(each.pairs) for each in resources(program)))
     return pairs >= _MANY_PAIRS or any(len(each) >= _MANY_ITEMS for each in resources(program))
