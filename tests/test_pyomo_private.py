@@ -6,6 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.core.base.constraint import ConstraintData
+from pyomo.mpec import Complementarity, complements
 from pyomo.opt import Solution, SolutionStatus, SolverResults
 from support import ROOT, close_to, solve
 
@@ -99,3 +100,14 @@ def test_no_other_module_reads_or_imports_a_private_name():
     assert {(file, name) for file, name in used if name not in ours} == set()
     imports = [n for n in nodes if isinstance(n, ast.ImportFrom) and n.module.startswith("pyomo.")]
     assert [a.name for node in imports for a in node.names if is_private(a.name)] == []
+
+
+def test_args_of_a_complementarity(m):
+    first, second = m.x[0] >= 0, m.x[1] >= 0
+    m.apart = Complementarity(expr=complements(first, second))
+    assert list(map(id, pyomo_private.complemented(m.apart))) == [id(first), id(second)]
+
+
+def test_apply_operation_of_a_node(m):
+    assert pyomo_private.apply_operation(m.x[0] ** m.x[1], [2, 3]) == 8
+    assert hasattr(m.x[0] ** 2, "_apply_operation"), "evaluation still works, but is slower"

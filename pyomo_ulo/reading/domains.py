@@ -1,4 +1,4 @@
-"""Find functions that would impose their domain on points where their constraint need not hold.
+"""Find functions that would impose their domain where their constraint need not hold.
 
 A variable that stands for an atom is normally defined at every point. With ``log(x)`` in the atom
 and the atom in a Disjunct, that would keep x positive under the other Disjuncts too.
@@ -15,9 +15,10 @@ from pyomo.gdp import Disjunct
 
 from pyomo_ulo.reading.numbers import number
 from pyomo_ulo.reading.ranges import StatedRanges
-from pyomo_ulo.reading.shapes import GENERAL, Shapes, nodes_in
+from pyomo_ulo.reading.shapes import GENERAL, Shapes, nodes_in, variables_in
 from pyomo_ulo.reading.structure import Definition
 
+_PARTIAL = DivisionExpression, PowExpression, UnaryFunctionExpression
 _EVERYWHERE = {"abs", "exp", "sin", "cos", "atan", "sinh", "cosh", "tanh", "asinh", "ceil", "floor"}
 
 
@@ -32,8 +33,25 @@ def restricts_others(node: Any, source: Any, shapes: Shapes) -> bool:
     return not all(_is_defined(each, shapes, ranges) for each in nodes_in(node))
 
 
+def is_undefined(expr: Any, shapes: Shapes) -> bool:
+    """Return whether fixed variables lie outside the domain of a function in an expression."""
+    for node in nodes_in(expr):
+        if isinstance(node, _PARTIAL):
+            given = node.args[isinstance(node, DivisionExpression) :]
+            if not all(shapes.is_constant(arg) and math.isfinite(number(arg)) for arg in given):
+                continue
+            fails = (
+                number(given[0]) == 0
+                if isinstance(node, DivisionExpression)
+                else math.isnan(number(node))
+            )
+            if fails and list(variables_in(given)):
+                return True
+    return False
+
+
 def _is_defined(node: Any, shapes: Shapes, ranges: StatedRanges) -> bool:
-    if not isinstance(node, (DivisionExpression, PowExpression, UnaryFunctionExpression)):
+    if not isinstance(node, _PARTIAL):
         return True
     if shapes.degree(node) != GENERAL or shapes.summands(node) or shapes.radicand(node) is not None:
         return True

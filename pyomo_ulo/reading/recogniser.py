@@ -31,13 +31,14 @@ from pyomo_ulo.reading.changes import Digests
 from pyomo_ulo.reading.complementarity import add_complementarity, add_signed_product
 from pyomo_ulo.reading.components import Stated
 from pyomo_ulo.reading.disjunctions import DisjunctionReader
+from pyomo_ulo.reading.domains import is_undefined
 from pyomo_ulo.reading.flattener import AtomFlattener
 from pyomo_ulo.reading.kinks import KinkRemover
 from pyomo_ulo.reading.links import Linker
 from pyomo_ulo.reading.logic import Rule
 from pyomo_ulo.reading.numbers import INFINITE, number
 from pyomo_ulo.reading.ordered_sets import add_ordered_set
-from pyomo_ulo.reading.shapes import Shapes
+from pyomo_ulo.reading.shapes import Shapes, variables_in
 from pyomo_ulo.reading.structure import Part, Row, Structure, counted, negated
 from pyomo_ulo.reading.writer import ModelWriter
 
@@ -212,6 +213,22 @@ class _Recogniser:
             add_complementarity(condition, writer, writer.definitions())
 
     def _add_relation(self, relation: Any, source: Any, part: Part, rows: list[Row]) -> None:
+        if (
+            part is not self._structure.root
+            and self.new_variable is None
+            and is_undefined(relation, self.shapes)
+        ):
+            # It rules out its option, as it would if bounds held the variables at those values.
+            rows.append(
+                Row(
+                    [(0, v) for v in variables_in([relation]) if v.is_numeric_type()],
+                    1,
+                    None,
+                    source,
+                    0,
+                )
+            )
+            return
         for side in self._add_if_smooth(relation, source, part, rows):
             self._remover.constrain(side, part, rows)
 

@@ -44,3 +44,16 @@ def test_a_nonlinear_member_of_an_inner_maximum_drops_no_outer_member(method):
     inner = minimum(maximum(pyo.exp(m.x), m.y), m.z)
     m.objective = pyo.Objective(expr=maximum(inner, m.y / 2) - m.z / 4)
     assert solve(m, method=method).problem.upper_bound == close_to(0)
+
+
+@pytest.mark.parametrize(
+    "function", [pyo.log, lambda x: pyo.sqrt(x - 0.5), lambda x: 1 / x, lambda x: x**-0.5]
+)
+def test_a_unit_that_is_fixed_off_needs_no_domain(function, caplog):
+    m = pyo.ConcreteModel()
+    m.feed, m.out = pyo.Var(bounds=(0, 5)), pyo.Var(bounds=(0, 9))
+    m.objective = pyo.Objective(expr=m.out, sense=pyo.maximize)
+    m.unit = Disjunction(expr=[[m.out == 3 * function(m.feed)], [m.out * m.feed <= 0, m.out <= 2]])
+    m.feed.fix(0)
+    assert (status(solve(m)), m.out.value) == ("optimal", close_to(2))
+    assert not caplog.records

@@ -1,0 +1,7 @@
+import pytest
+from random_atoms import WAYS, check
+
+
+@pytest.mark.parametrize("seed", [*range(20), 123, 141, 143, 147])
+def test_against_brute_force(seed):
+    check(seed, WAYS[seed % len(WAYS)])
