@@ -13,6 +13,7 @@ import numpy as np
 
 from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.problem.assembly import stacked_rows
+from pyomo_ulo.problem.choices import ChoiceTree
 from pyomo_ulo.problem.presolve.intervals import ranges
 from pyomo_ulo.problem.problem import Problem
 
@@ -22,18 +23,36 @@ def tightened(problem: Problem, margins: Floats) -> Problem:
     return replace(problem, rows=replace(problem.rows, upper=problem.rows.upper - margins))
 
 
-def with_witness(problem: Problem, margins: Floats) -> tuple[Problem, Indices, Indices]:
+def with_witness(
+    problem: Problem, margins: Floats, *, same_pieces: bool
+) -> tuple[Problem, Indices, Indices]:
     """Return the problem of a point and a witness, which share their integers and choices; the
-    witness's column for each given column; and the given row from which each row stems."""
+    witness's column for each given column; and the given row from which each row stems.
+
+    It has no levels, and the mixed-integer route takes no option with both a cost and other rows.
+    So what defines an epigraph column, and can always be met, goes to the root: its rows, and
+    unless the ``same_pieces`` are needed, its choice.
+    """
     count, rows = len(problem.lower), problem.rows
     copied = np.flatnonzero(~problem.integer)
     witness, width = np.arange(count), count + len(copied)
     witness[copied] = np.arange(count, width)
     copies = tightened(problem, margins).rows.renumbered(witness, width)
-    # The rows are in groups, the lazy ones first, and a copy joins the group of its row.
-    starts = np.append(problem.lazy_count, problem.own_start)
-    origin = np.tile(np.arange(len(rows)), 2)
-    order = np.argsort(np.searchsorted(starts, origin, side="right"), kind="stable")
+    # The groups of rows are the lazy, the basic, and then those of each part. Copies join them.
+    group = np.searchsorted(
+        np.append(problem.lazy_count, problem.own_start), np.arange(len(rows)), side="right"
+    )
+    tree, moved = problem.choices, np.zeros(len(problem.choices), bool)
+    for level in problem.levels:
+        if level.least:
+            moved[tree.choice_of[group[level.places] - 2]] = not same_pieces
+        else:
+            group[level.places] = np.minimum(group[level.places], 1)
+    holder = np.repeat(np.arange(tree.part_count), np.diff(tree.held_starts)) * ~moved[tree.held]
+    held_starts = np.append(0, np.cumsum(np.bincount(holder, minlength=tree.part_count)))
+    tree = ChoiceTree(tree.option_starts, held_starts, tree.held[np.argsort(holder, kind="stable")])
+    order = np.argsort(np.tile(group, 2), kind="stable")
+    ends = 2 * np.cumsum(np.bincount(group, minlength=tree.part_count + 2))
     columns = np.append(np.arange(count), copied)
     both = stacked_rows([rows, copies], width).take(order)
     lower, upper = _with_ranges_of_levels(problem)
@@ -44,15 +63,15 @@ def with_witness(problem: Problem, margins: Floats) -> tuple[Problem, Indices, I
         shared_width=width,
         parts=problem.parts.renumbered(None, width),
         constants=problem.constants,
-        choices=problem.choices,
+        choices=tree,
         rows=replace(both, units=rows.column_units.picked(columns)),
         lazy_count=2 * problem.lazy_count,
-        own_start=2 * problem.own_start,
+        own_start=ends[1:],
         levels=[],
-        shared_domain=not len(problem.own),
+        shared_domain=ends[1] == ends[-1],
         indicators=problem.indicators,
     )
-    return doubled, witness, origin[order]
+    return doubled, witness, order % len(rows)
 
 
 def _with_ranges_of_levels(problem: Problem) -> tuple[Floats, Floats]:

@@ -35,7 +35,7 @@ def restricts_others(node: Any, source: Any, shapes: Shapes) -> bool:
 
 def is_undefined(expr: Any, shapes: Shapes) -> bool:
     """Return whether fixed variables lie outside the domain of a function in an expression."""
-    for node in nodes_in(expr):
+    for node in nodes_in(expr, shapes.is_unknown):  # a minimum needs only some of its members
         if isinstance(node, _PARTIAL):
             given = node.args[isinstance(node, DivisionExpression) :]
             if not all(shapes.is_constant(arg) and math.isfinite(number(arg)) for arg in given):

@@ -106,6 +106,8 @@ class KinkRemover:
     def separate(self, terms: list[Term], source: Any) -> tuple[list[Term], list[Kink]]:
         """Return the smooth terms and the kinks of a sum; a repeated kink comes once."""
         shapes, plain = self._shapes, list[Term]()
+        if not any(shapes.has_atoms(expr) for _, expr in terms):
+            return list(terms), []
         found: dict[int, Term] = {}
         while terms:
             opened, terms = shapes.opened(terms, ATOM), []

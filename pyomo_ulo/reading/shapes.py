@@ -89,13 +89,14 @@ class Shapes:
         self.of(node)
         return self._atoms.get(id(node))
 
+    def is_unknown(self, node: Any) -> bool:
+        """Return whether a node is an atom that nonlinear subsolvers do not know."""
+        return (atom := self.atom(node)) is not None and not atom.is_known
+
     def unknown_atoms(self, expr: Any) -> list[Atom]:
-        """Return the outermost atoms that nonlinear subsolvers do not know."""
-
-        def is_unknown(node: Any) -> bool:
-            return (atom := self.atom(node)) is not None and not atom.is_known
-
-        return [self._atoms[id(node)] for node in nodes_in(expr, is_unknown) if is_unknown(node)]
+        """Return the outermost such atoms."""
+        found = filter(self.is_unknown, nodes_in(expr, self.is_unknown))
+        return [self._atoms[id(node)] for node in found]
 
     def opened(self, terms: list[Term], flags: int = DEGREE) -> list[Term]:
         """Open the sums and multiples whose shapes have one of the flags, however they are shared.
@@ -148,10 +149,14 @@ class Shapes:
             plain = below.__class__ in native_types and below != 0
             return [(1 / below if plain else DivisionExpression((1, below)), above)]
         if isinstance(node, PowExpression):
-            base = node.arg(0)
-            if self._exponent(node) == 1:
+            base, exponent = node.arg(0), self._exponent(node)
+            if exponent == 1:
                 return [(1, base)]
-            if self._exponent(node) == 2 and (inside := self.radicand(base)) is not None:
+            if (
+                exponent == 2
+                and self.of(base) & ATOM
+                and (inside := self.radicand(base)) is not None
+            ):
                 return [(1, inside)]
         return None
 
@@ -165,15 +170,17 @@ class Shapes:
         ):
             return None
         inside = node.arg(0)
+        if id(node) in self._atoms:  # it is known to be a norm
+            return inside
         if self.degree(inside) != QUADRATIC:
             return None
         stack = [(1.0, inside)]
         while stack:
             weight, expr = stack.pop()
-            if self.degree(expr) == CONSTANT:
+            if (degree := self.degree(expr)) == CONSTANT:
                 if not weight * number(expr) >= 0:
                     return None
-            elif self.degree(expr) == LINEAR:
+            elif degree == LINEAR:
                 return None
             elif (terms := self.summands(expr)) is not None:
                 stack.extend((weight * number(factor), arg) for factor, arg in terms)
@@ -182,7 +189,9 @@ class Shapes:
         return inside
 
     def _exponent(self, node: Any) -> float | None:
-        return number(node.arg(1)) if self.degree(node.arg(1)) == CONSTANT else None
+        if (exponent := node.arg(1)).__class__ is int:
+            return int(exponent)
+        return number(exponent) if self.is_constant(exponent) else None
 
     def _immediate(self, expr: Any) -> int | None:
         kind = expr.__class__

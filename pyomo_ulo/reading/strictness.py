@@ -10,11 +10,12 @@ from pyomo_ulo.atoms.atom import Term
 from pyomo_ulo.reading.ranges import StatedRanges
 from pyomo_ulo.reading.shapes import Shapes
 
-#: A strict inequality has an inside if it can hold by this much in its variables' units, plus
-#: this share of its constant. Both are well above what the rows around it may be missed by.
-_MARGIN, _SHARE = 1e-5, 1e-8
-#: Beside an integer, the unit is at most so many of its steps.
-_STEPS = 100
+#: A strict inequality has an inside if it can hold by this share of its *size*, which is well above
+#: what the rows around it may be missed by.
+_MARGIN = 1e-5
+#: The size is its variables' unit plus this share of its constant and of an integer's step; but at
+#: most its range, or so many steps; and yet at least the last share of its constant.
+_SHARE, _STEPS, _LEAST_SHARE = 0.1, 100, 1e-5
 #: Integers lie on a grid if no coefficient is more than so many of its steps, to this error.
 _FINEST, _ERROR = 10**6, 1e-13
 
@@ -35,8 +36,9 @@ def side_of_jump(
     others = [term for term in terms if not _is_integer(term[1], shapes)] or terms
     scale = max(abs(weight) for weight, _ in others)
     low, high = ranges.of_sum(others)
-    unit = min(scale, high - low or scale, _STEPS * min(whole, default=math.inf))
-    margin = (_MARGIN * unit + _SHARE * abs(constant)) / scale
+    size = scale + _SHARE * (abs(constant) + min(whole, default=0))
+    size = min(size, high - low or size, _STEPS * min(whole, default=math.inf))
+    margin = _MARGIN * max(size, _LEAST_SHARE * abs(constant)) / scale
     return [(1 / scale, expr)], margin * strict, scale
 
 

@@ -73,10 +73,10 @@ class Row:
     side: int = 0
     #: Numbers the maxima whose members were written into the row, the outermost first.
     nesting: tuple[int, ...] = ()
-    #: For a batch of constraints, each of them; the source is then their component, or the first.
-    members: Sequence[Any] | None = None
     #: If it is the closure of a strict inequality: by how much that must be able to hold.
     margin: float = 0.0
+    #: For a batch of constraints, each of them; the source is then their component, or the first.
+    members: Sequence[Any] | None = None
 
     @property
     def count(self) -> int:
@@ -84,7 +84,8 @@ class Row:
 
     def restated(self, terms: list[Term], norm: Term | None = None) -> Row:
         """Return the row with another body, and only its upper bound."""
-        return replace(self, terms=terms, lower=None, norm=norm, members=None)
+        marks = self.side, self.nesting, self.margin
+        return Row(terms, None, self.upper, self.source, self.sign, norm, *marks)
 
     def body(self) -> Any:
         return total(self.terms if self.norm is None else [*self.terms, self.norm])

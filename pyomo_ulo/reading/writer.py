@@ -159,6 +159,9 @@ class ModelWriter:
         if self.is_new("jump", self.key(left - right, scaled=True), strict, id(flag)):
             if margin and flattener.margin is not None:
                 terms, margin = [*terms, (1, flattener.margin)], 0.0
+            elif margin and flattener.ranges.of_sum(self.shapes.opened(terms))[0] >= 0:
+                flattener.rely_on(left - right, self.source)
+                terms, margin = [(1, 1), (0, left - right)], 0.0  # the bounds leave it no inside
             self._add(terms, margin)
 
     def cases(self, flags: int | list[Any]) -> Sequence[ModelWriter]:

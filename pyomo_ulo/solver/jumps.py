@@ -23,7 +23,7 @@ from pyomo_ulo.problem.witness import tightened, with_witness
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.search.run import Acceptor, Termination
 from pyomo_ulo.solver.landing import Landing
-from pyomo_ulo.solver.routing import ROUTES, choose_route
+from pyomo_ulo.solver.routing import ROUTES, choose_route, lists_pieces
 
 #: The share of its value that a point may lose, well within the smallest gap.
 _LOSS = 2e-8
@@ -46,8 +46,9 @@ def across_jumps(job: Job, search: Search) -> RouteResult:
     observer = job.observer
     quiet = replace(job, observer=lambda run: run.upper_bound > -math.inf and observer(run))
     first = quiet if judge.margins.any() else job
-    result = search(replace(first, acceptors=(judge.accept, *job.acceptors)))
-    if result.termination in _OPEN and judge.margins.any():
+    result = search(replace(first, acceptors=(judge.accept_or_end, *job.acceptors)))
+    is_cut_short = judge.is_stuck and result.termination is Termination.RESTART
+    if is_cut_short or (result.termination in _OPEN and judge.margins.any()):
         result = _with_witnesses(job, judge, result)
     if result.point is not None:  # presolve's way back may have rounded it across
         landing = Landing(job.compiled, result.point)
@@ -66,7 +67,20 @@ class _Judge:
         self.margins = np.zeros(len(job.problem.rows))
         for row, margin in job.compiled.margins.items():
             self.margins[row + job.problem.lazy_count] = margin
+        self.has_refused = self.is_stuck = False
+        self._substitutes: set[bytes] = set()
+
+    def accept_or_end(self, point: Floats) -> Floats | Rows | None:
+        """Once there is nothing new to take in the place of a point, end the run, as an empty set
+        of cuts does. Branching would never get rid of a boundary with nothing behind it."""
         self.has_refused = False
+        found = self.accept(point)
+        if self.has_refused and self.margins.any():
+            if found is None or found.tobytes() in self._substitutes:
+                self.is_stuck = True
+                return self._shared.take(NO_ROWS)
+            self._substitutes.add(found.tobytes())
+        return found
 
     def accept(
         self, point: Floats, witness: Floats | None = None, pieces: Mask | None = None
@@ -162,7 +176,7 @@ def _with_witnesses(job: Job, judge: _Judge, first: RouteResult) -> RouteResult:
         ]
         slack = -problem.rows.excess(pair[1])
         margins = np.where((slack > 0) & (inside is None), np.minimum(margins, slack), margins)
-    doubled, witness, origin = with_witness(problem, margins)
+    doubled, witness, origin = with_witness(problem, margins, same_pieces=lists_pieces(job.config))
     source = np.append(np.arange(len(witness)), copied := np.flatnonzero(~problem.integer))
     variables = [job.compiled.variables[k] for k in source.tolist()]
     accept = partial(judge.accept_pair, doubled, witness)
@@ -188,6 +202,9 @@ def _with_witnesses(job: Job, judge: _Judge, first: RouteResult) -> RouteResult:
         ending = Termination.TIME_LIMIT if timed_out else Termination.INTERRUPTED
         return replace(first, termination=ending)
     point = None if result.point is None else result.point[: problem.shared_width]
+    if not lists_pieces(job.config):
+        parts = None if point is None else problem.best_piece(point)[1]
+        result = replace(result, parts=parts, by_piece=False)
     return replace(
         result, point=point, working_rows=np.unique(origin[result.working_rows]), method=method
     )

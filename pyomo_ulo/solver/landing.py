@@ -14,7 +14,7 @@ from pyomo_ulo.reading.shapes import variables_in
 from pyomo_ulo.reading.structure import Jump
 
 #: The longest move, relative to the value or to 1: a solver's tolerance for a continuous variable,
-#: and rounding for an integer. Pyomo finds ``n / 5`` to be above 7 at 35.
+#: and rounding for an integer. Pyomo finds ``n / 49`` to be below 1 at 49.
 _CONTINUOUS, _INTEGER = 1e-7, 1e-14
 #: A move is tried at these multiples of its estimate, after rounding to so many decimals.
 _MULTIPLES, _DECIMALS = (1, 2, 16, 1024), 8

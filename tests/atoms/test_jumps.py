@@ -7,7 +7,7 @@ from pyomo.gdp import Disjunction
 from scipy.optimize import minimize_scalar
 from support import close_to, fingerprint, needs, solve, status
 
-from pyomo_ulo import StructureError, minimum
+from pyomo_ulo import StructureError, maximum, minimum
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.reading.read import read_model
 
@@ -38,8 +38,8 @@ CASES = {
     "decimals": lambda m: (pyo.ceil((m.x + 0.1) / 0.3) - 4 * m.x, [m.x <= 0.85], 3 - 3.2),
     "floor on its bound": lambda m: (pyo.floor(m.x), [m.x >= 3], 3),
     "floor from below": lambda m: (10 * pyo.floor(m.x) - m.x, [m.x >= 3], 26),
-    "fifths of an integer": lambda m: (pyo.ceil(m.n / 5), [m.n == 15], 3),
-    "tenths of an integer": lambda m: (pyo.ceil(0.1 * m.n / 0.1) - m.n, [m.n == 3], 0),
+    "rounded below": lambda m: (-pyo.floor(m.n / 49), [m.n <= 49], -1),
+    "rounded above": lambda m: (pyo.ceil(0.07 * m.n) - m.n, [], -93),
     "an equation": lambda m: (m.x - 3 * m.y, [m.y == pyo.ceil(m.x / 10), m.x <= 20], -3),
     "count": lambda m: (m.x + m.y, [pyo.count_if(m.x > 4, m.y >= 7, m.x > m.y + 9) >= 2], 9),
     "opposite sides": lambda m: (pyo.count_if(m.x >= m.y, m.x <= m.y), [], 1),
@@ -69,6 +69,28 @@ def test_a_closure_that_is_feasible_or_unbounded_proves_neither(m, boundary):
     results = solve(m)
     assert status(results) == ("optimal" if boundary else "infeasible")
     assert all(record.upper_bound >= 2 for record in results.ulo.history)
+
+
+def test_many_empty_sides_are_not_branched_on():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(12), bounds=(0, 30))
+    m.cap = pyo.Constraint(range(12), rule=lambda m, k: m.x[k] <= 20)
+    m.need = pyo.Constraint(expr=sum(m.x.values()) >= 130)
+    m.objective = pyo.Objective(expr=sum(If(x > 20, 0, x) for x in m.x.values()))
+    results = solve(m, iteration_limit=6)
+    assert (status(results), pyo.value(m.objective)) == ("optimal", close_to(130))
+
+
+@pytest.mark.parametrize("method", ["mixed_integer", "pieces"])
+def test_the_search_with_witnesses_keeps_the_costs_of_nested_members(m, method):
+    m.rows.add(m.x <= 20)
+    inner = maximum(minimum(m.y + 7, 30 - m.y), m.y - 14)
+    m.objective = pyo.Objective(
+        expr=If(m.x > 20, -50, 0) + minimum(abs(m.y - 3) + 9, inner + 1) - m.x / 20
+    )
+    results = solve(m, method=method)
+    assert (status(results), results.ulo.piece) == ("optimal", (1, 0))
+    assert [results.problem.lower_bound, pyo.value(m.objective)] == close_to([7, 7])
 
 
 def test_integers_are_told_apart_without_a_margin():
