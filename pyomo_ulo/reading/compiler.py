@@ -149,7 +149,10 @@ class _Compiler:
         # A variable that was substituted out is held at 0, and gets its value afterwards.
         bounds = column_bounds(variables, {id(link.variable) for link in structure.links})
         rows = Rows(functions, *self._rows.bounds(offsets, sizes))
-        rows = forgiven(rows, self._rows.functions.allowance(), *bounds[:2])
+        allowance = self._rows.functions.allowance(rows)
+        for span in spans.values() if allowance.any() else ():
+            allowance[span] = 0  # these rows give values, and can always hold
+        rows = forgiven(rows, allowance, *bounds)
 
         groups: dict[tuple[int, bool], list[Epigraph]] = {}
         for epigraph in structure.epigraphs:

@@ -12,7 +12,7 @@ from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.atoms.atom import Term
 from pyomo_ulo.problem.algebra import Functions
 from pyomo_ulo.problem.matrices import Matrix, compressed, is_dense
-from pyomo_ulo.problem.rows import PLAIN
+from pyomo_ulo.problem.rows import PLAIN, Rows
 from pyomo_ulo.problem.tape import Tape
 from pyomo_ulo.reading.columns import Fold
 from pyomo_ulo.reading.numbers import INFINITE, bad_number, number
@@ -101,10 +101,14 @@ class FunctionBuilder:
         self._reader.budget.check()
         return Functions(matrix, factor, offset, starts, is_norm, tapes), constants, sizes
 
-    def allowance(self) -> Floats:
-        """Return, after ``finish``, how far off each function's fixed terms may be."""
+    def allowance(self, rows: Rows) -> Floats:
+        """Return, after ``finish``, how far off the fixed terms of the rows on them may be."""
         allowance = self.linear.doubt.copy()
         allowance[list(self._inexact)] += PLAIN * np.array(list(self._inexact.values()))
+        under_squares = np.unique(rows.functions.owner[self.factor.doubt > 0])
+        allowance[under_squares] += PLAIN * np.nan_to_num(
+            np.abs(rows.upper[under_squares]), posinf=0
+        )
         return allowance
 
     def _add_squares(self, row: int, squares: Squares) -> int:

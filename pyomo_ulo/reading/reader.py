@@ -21,6 +21,7 @@ from scipy import sparse
 
 from pyomo_ulo.atoms.atom import Term
 from pyomo_ulo.budget import Budget
+from pyomo_ulo.problem.residues import doubt
 from pyomo_ulo.reading.columns import ONE, Columns
 from pyomo_ulo.reading.numbers import bad_number, number
 from pyomo_ulo.reading.quadratic import factor
@@ -214,7 +215,8 @@ class Reader:
 
 def _is_inexact(node: Any) -> bool:
     is_smooth = isinstance(node, _SMOOTH) and node.getname() not in ("abs", "ceil", "floor")
-    return is_smooth and all(variable.is_continuous() for variable in variables_in([node]))
+    fixed = [number(v) for v in variables_in([node]) if v.is_continuous()] if is_smooth else []
+    return bool(fixed) and bool(doubt(np.array(fixed)).any())
 
 
 def _accumulate(into: Polynomial, weight: float, other: Polynomial) -> None:
