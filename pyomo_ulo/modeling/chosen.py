@@ -13,8 +13,8 @@ from pyomo.gdp import Disjunction
 
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.reading.batches import Batch
-from pyomo_ulo.reading.disjunctions import disjunct_labels
-from pyomo_ulo.reading.numbers import number
+from pyomo_ulo.reading.expressions.numbers import number
+from pyomo_ulo.reading.recognising.disjunctions import disjunct_labels
 
 _TAKES = (
     "chosen() takes a minimum or maximum, an Expression, Constraint or Objective that holds one, "

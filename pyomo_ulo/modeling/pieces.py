@@ -20,8 +20,8 @@ from pyomo.core.base.expression import Expression
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.modeling.rewriting import add_rows, restate_rows
 from pyomo_ulo.reading.components import check_model, constraints
-from pyomo_ulo.reading.recogniser import recognise, transformed_block
-from pyomo_ulo.reading.shapes import Shapes
+from pyomo_ulo.reading.expressions.shapes import Shapes
+from pyomo_ulo.reading.recognising.recogniser import recognise, transformed_block
 from pyomo_ulo.reading.structure import Structure, total
 
 

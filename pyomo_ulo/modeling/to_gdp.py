@@ -16,10 +16,10 @@ from pyomo_ulo.atoms.extremum import Extremum
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.modeling.rewriting import add_rows, restate_rows
 from pyomo_ulo.reading.components import check_model
-from pyomo_ulo.reading.numbers import number
-from pyomo_ulo.reading.ranges import StatedRanges
-from pyomo_ulo.reading.recogniser import recognise, transformed_block
-from pyomo_ulo.reading.shapes import Shapes
+from pyomo_ulo.reading.expressions.numbers import number
+from pyomo_ulo.reading.expressions.ranges import StatedRanges
+from pyomo_ulo.reading.expressions.shapes import Shapes
+from pyomo_ulo.reading.recognising.recogniser import recognise, transformed_block
 from pyomo_ulo.reading.structure import Choice, Part, Structure, total
 
 

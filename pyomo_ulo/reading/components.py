@@ -19,7 +19,7 @@ from pyomo.network import Port
 
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.pyomo_private import complemented
-from pyomo_ulo.reading.shapes import variables_in
+from pyomo_ulo.reading.expressions.shapes import variables_in
 from pyomo_ulo.reading.structure import Row
 
 #: A constraint or a ``Row`` with a batch of them, and whether a lower model may leave it out.

@@ -19,8 +19,8 @@ from pyomo_ulo.problem.assembly import from_entries, linear_functions
 from pyomo_ulo.problem.matrices import compressed
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.reading.batches import KeptAsArrays
-from pyomo_ulo.reading.compiler import Compiled
-from pyomo_ulo.reading.numbers import INFINITE
+from pyomo_ulo.reading.compiling.compiler import Compiled
+from pyomo_ulo.reading.expressions.numbers import INFINITE
 
 #: The most letters of a constraint that a message shows.
 _SHOWN = 120

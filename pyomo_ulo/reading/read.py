@@ -6,9 +6,9 @@ from typing import Any
 
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.problem import Problem
-from pyomo_ulo.reading.compiler import Compiled, compile_structure
-from pyomo_ulo.reading.recogniser import recognise
-from pyomo_ulo.reading.shapes import Shapes
+from pyomo_ulo.reading.compiling.compiler import Compiled, compile_structure
+from pyomo_ulo.reading.expressions.shapes import Shapes
+from pyomo_ulo.reading.recognising.recogniser import recognise
 
 
 def read_model(model: Any, budget: Budget, *, products: bool = True, **options: Any) -> Compiled:

@@ -16,7 +16,7 @@ from pyomo.core.expr import numeric_expr as nodes
 from scipy import sparse
 
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
-from pyomo_ulo.reading.numbers import INFINITE, bad_number, number
+from pyomo_ulo.reading.expressions.numbers import INFINITE, bad_number, number
 
 #: Fewer expressions than this, and deeper ones, are evaluated one by one.
 _FEW = 8

@@ -12,7 +12,7 @@ from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.presolve.normal_form import NormalForm
 from pyomo_ulo.problem.problem import Problem
-from pyomo_ulo.reading.compiler import Compiled
+from pyomo_ulo.reading.compiling.compiler import Compiled
 from pyomo_ulo.routes.selection import Selection
 from pyomo_ulo.search.run import Acceptor, Run, Settings, Termination
 from pyomo_ulo.threads import Threads

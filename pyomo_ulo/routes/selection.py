@@ -18,7 +18,7 @@ from pyomo_ulo.oracle.checked import CheckedOracle
 from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.presolve.cardinality import cardinalities_of
 from pyomo_ulo.problem.problem import Problem
-from pyomo_ulo.reading.compiler import Compiled
+from pyomo_ulo.reading.compiling.compiler import Compiled
 from pyomo_ulo.subsolvers.dialects import dialect_of
 from pyomo_ulo.subsolvers.pyomo_solver import PyomoSubsolver, is_available, solver_name
 from pyomo_ulo.subsolvers.registry import MATRIX, installed, suitable

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_ulo.arrays import Floats, Indices
-from pyomo_ulo.reading.compiler import Compiled
-from pyomo_ulo.reading.evaluator import Evaluator, Tolerance
+from pyomo_ulo.reading.compiling.compiler import Compiled
+from pyomo_ulo.reading.expressions.evaluator import Evaluator, Tolerance
 from pyomo_ulo.routes.job import RouteResult
 from pyomo_ulo.search.run import Termination
 from pyomo_ulo.solver.solution import solution

@@ -17,7 +17,7 @@ from pyomo_ulo.budget import Budget, Exhausted
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.problem.answer import Status
 from pyomo_ulo.problem.problem import Problem
-from pyomo_ulo.reading.compiler import Compiled
+from pyomo_ulo.reading.compiling.compiler import Compiled
 from pyomo_ulo.reading.structure import Definition
 from pyomo_ulo.routes.job import Job
 from pyomo_ulo.routes.selection import Selection

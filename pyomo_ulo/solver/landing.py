@@ -8,9 +8,9 @@ from functools import cached_property
 from typing import Any
 
 from pyomo_ulo.arrays import Floats
-from pyomo_ulo.reading.compiler import Compiled
-from pyomo_ulo.reading.evaluator import Evaluator
-from pyomo_ulo.reading.shapes import variables_in
+from pyomo_ulo.reading.compiling.compiler import Compiled
+from pyomo_ulo.reading.expressions.evaluator import Evaluator
+from pyomo_ulo.reading.expressions.shapes import variables_in
 from pyomo_ulo.reading.structure import Jump
 
 #: The longest move, relative to the value or to 1: a solver's tolerance for a continuous variable,

@@ -9,8 +9,8 @@ from itertools import zip_longest
 from typing import Any
 
 from pyomo_ulo.modeling.chosen import outermost_choices
-from pyomo_ulo.reading.compiler import Compiled
-from pyomo_ulo.reading.sources import by_component
+from pyomo_ulo.reading.compiling.compiler import Compiled
+from pyomo_ulo.reading.compiling.sources import by_component
 from pyomo_ulo.reading.structure import Choice, Row, counted
 from pyomo_ulo.solver.naming import by_family
 from pyomo_ulo.solver.results import Progress

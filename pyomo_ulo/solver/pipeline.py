@@ -15,10 +15,10 @@ from pyomo_ulo._version import __version__
 from pyomo_ulo.blas import single_threaded_blas
 from pyomo_ulo.budget import Budget, Exhausted
 from pyomo_ulo.errors import StructureError
-from pyomo_ulo.reading.changes import Digests
-from pyomo_ulo.reading.compiler import Compiled
+from pyomo_ulo.reading.compiling.compiler import Compiled
 from pyomo_ulo.reading.components import check_model
 from pyomo_ulo.reading.generated import free_variables
+from pyomo_ulo.reading.in_bulk.digests import Digests
 from pyomo_ulo.reading.read import read_model
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.routes.selection import Selection, check_subsolver, select

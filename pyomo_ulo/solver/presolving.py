@@ -15,7 +15,7 @@ from pyomo_ulo.problem.presolve.flattening import choices_between_rows
 from pyomo_ulo.problem.presolve.normal_form import NormalForm, normal_form
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.problem.rows import Rows
-from pyomo_ulo.reading.compiler import Compiled
+from pyomo_ulo.reading.compiling.compiler import Compiled
 from pyomo_ulo.routes.boxes import route as boxes
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.search.run import Acceptor

@@ -13,7 +13,7 @@ import numpy as np
 from pyomo.core import Constraint
 from pyomo.core.expr import identify_variables
 
-from pyomo_ulo.reading.compiler import Compiled
+from pyomo_ulo.reading.compiling.compiler import Compiled
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.search.run import Run, Termination
 from pyomo_ulo.solver.display import as_text

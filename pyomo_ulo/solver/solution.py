@@ -19,8 +19,8 @@ from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.oracle.points import ACTIVE
 from pyomo_ulo.problem.answer import Status
-from pyomo_ulo.reading.compiler import Compiled
-from pyomo_ulo.reading.evaluator import Evaluator
+from pyomo_ulo.reading.compiling.compiler import Compiled
+from pyomo_ulo.reading.expressions.evaluator import Evaluator
 from pyomo_ulo.routes.selection import Selection
 
 #: In seconds: the duals get at least this long, so that a solve that ends just in time has them.

@@ -18,9 +18,9 @@ from pyomo.mpec import Complementarity
 
 from pyomo_ulo.arrays import Floats, Mask
 from pyomo_ulo.reading.batches import KeptAsArrays
-from pyomo_ulo.reading.complementarity import sides
 from pyomo_ulo.reading.components import relation
-from pyomo_ulo.reading.evaluator import Tolerance
+from pyomo_ulo.reading.expressions.evaluator import Tolerance
+from pyomo_ulo.reading.recognising.complementarity import sides
 
 #: An integer may be this far off a whole number, where Pyomo's rounding at a jump needs that.
 _WHOLE = 1e-14

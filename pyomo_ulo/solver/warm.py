@@ -10,9 +10,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pyomo_ulo.arrays import Floats
-from pyomo_ulo.reading.changes import Digests
-from pyomo_ulo.reading.compiler import Compiled
+from pyomo_ulo.reading.compiling.compiler import Compiled
 from pyomo_ulo.reading.components import check_model
+from pyomo_ulo.reading.in_bulk.digests import Digests
 from pyomo_ulo.reading.vectors import numbers
 from pyomo_ulo.search.memory import Memory
 

@@ -9,9 +9,9 @@ from support import close_to, needs, solve, status
 
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.answer import Status
-from pyomo_ulo.reading.compiler import compile_structure
-from pyomo_ulo.reading.recogniser import recognise
-from pyomo_ulo.reading.shapes import Shapes
+from pyomo_ulo.reading.compiling.compiler import compile_structure
+from pyomo_ulo.reading.expressions.shapes import Shapes
+from pyomo_ulo.reading.recognising.recogniser import recognise
 from pyomo_ulo.routes.selection import Selection
 
 MATRIX = [

@@ -7,9 +7,9 @@ import pytest
 from pyomo_ulo import norm
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.presolve.intervals import ranges
-from pyomo_ulo.reading.compiler import compile_structure
-from pyomo_ulo.reading.recogniser import recognise
-from pyomo_ulo.reading.shapes import Shapes
+from pyomo_ulo.reading.compiling.compiler import compile_structure
+from pyomo_ulo.reading.expressions.shapes import Shapes
+from pyomo_ulo.reading.recognising.recogniser import recognise
 
 FUNCTIONS = [
     lambda x, y: 2 * x - y,

@@ -9,9 +9,9 @@ from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.answer import Answer, Status
 from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.scaling import Scaling
-from pyomo_ulo.reading.compiler import compile_structure
-from pyomo_ulo.reading.recogniser import recognise
-from pyomo_ulo.reading.shapes import Shapes
+from pyomo_ulo.reading.compiling.compiler import compile_structure
+from pyomo_ulo.reading.expressions.shapes import Shapes
+from pyomo_ulo.reading.recognising.recogniser import recognise
 
 
 def compiled(model):

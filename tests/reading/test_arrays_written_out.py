@@ -12,7 +12,7 @@ from scipy import sparse
 from support import close_to, solve, status, worst_violation
 
 from pyomo_ulo import AffineConstraint, affine, maximum, minimum, norm
-from pyomo_ulo.reading import bulk
+from pyomo_ulo.reading.in_bulk import bulk
 
 SEEDS = int(os.environ.get("ARRAY_SEEDS", "40"))
 FORMS = [np.array, np.asfortranarray, sparse.csr_array, sparse.coo_matrix, pd.DataFrame]

@@ -12,8 +12,8 @@ from support import close_to, solve
 
 from pyomo_ulo import StructureError, minimum
 from pyomo_ulo.budget import Budget
-from pyomo_ulo.reading.bulk import BulkReader
-from pyomo_ulo.reading.numbers import number
+from pyomo_ulo.reading.expressions.numbers import number
+from pyomo_ulo.reading.in_bulk.bulk import BulkReader
 from pyomo_ulo.reading.structure import Row
 from pyomo_ulo.reading.vectors import numbers
 

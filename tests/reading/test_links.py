@@ -5,7 +5,7 @@ import pytest
 from support import close_to, solve, worst_violation
 
 from pyomo_ulo import minimum
-from pyomo_ulo.reading.recogniser import recognise
+from pyomo_ulo.reading.recognising.recogniser import recognise
 
 
 @pytest.mark.parametrize(

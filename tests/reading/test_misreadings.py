@@ -13,10 +13,10 @@ from support import close_to, needs, solve, status
 
 from pyomo_ulo import StructureError, minimum
 from pyomo_ulo.budget import Budget, Exhausted
-from pyomo_ulo.reading import ordered_sets
-from pyomo_ulo.reading.compiler import compile_structure
-from pyomo_ulo.reading.recogniser import recognise
-from pyomo_ulo.reading.shapes import Shapes
+from pyomo_ulo.reading.compiling.compiler import compile_structure
+from pyomo_ulo.reading.expressions.shapes import Shapes
+from pyomo_ulo.reading.recognising import ordered_sets
+from pyomo_ulo.reading.recognising.recogniser import recognise
 
 
 def compiled(model):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from pyomo_ulo.reading.quadratic import factor
+from pyomo_ulo.reading.compiling.square_roots import factor
 
 
 def differences(width, order=1):

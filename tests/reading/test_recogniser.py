@@ -12,9 +12,9 @@ from support import ALGORITHMS, close_to, fingerprint, needs, solve, status, wor
 
 from pyomo_ulo import StructureError, maximum, minimum, norm
 from pyomo_ulo.budget import Budget
-from pyomo_ulo.reading.compiler import compile_structure
-from pyomo_ulo.reading.recogniser import recognise
-from pyomo_ulo.reading.shapes import Shapes
+from pyomo_ulo.reading.compiling.compiler import compile_structure
+from pyomo_ulo.reading.expressions.shapes import Shapes
+from pyomo_ulo.reading.recognising.recogniser import recognise
 
 
 @pytest.fixture

@@ -10,8 +10,8 @@ from pyomo.mpec import Complementarity, complements
 from support import Linear, close_to, fingerprint, solve, status
 
 from pyomo_ulo import AffineConstraint, affine, maximum, minimum, norm
-from pyomo_ulo.reading import evaluator
-from pyomo_ulo.reading.evaluator import Evaluator, Tolerance
+from pyomo_ulo.reading.expressions import evaluator
+from pyomo_ulo.reading.expressions.evaluator import Evaluator, Tolerance
 from pyomo_ulo.solver import pipeline, verification
 
 

@@ -15,8 +15,8 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from support import close_to, fingerprint, solve, status, worst_violation
 
 from pyomo_ulo import AffineConstraint, StructureError, maximum, minimum
-from pyomo_ulo.reading import bulk
-from pyomo_ulo.reading.written import Terms
+from pyomo_ulo.reading.in_bulk import bulk
+from pyomo_ulo.reading.in_bulk.affine_sums import Terms
 
 SEEDS = int(os.environ.get("WARM_SEEDS", "4"))
 ROUTES = {

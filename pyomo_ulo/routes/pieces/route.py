@@ -10,7 +10,7 @@ from typing import Any
 
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.problem.problem import Problem
-from pyomo_ulo.reading.recogniser import too_many
+from pyomo_ulo.reading.recognising.recogniser import too_many
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.search.baselines import enumeration, ram
 from pyomo_ulo.search.classic import classic

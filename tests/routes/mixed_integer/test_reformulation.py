@@ -8,9 +8,9 @@ from support import close_to, solve
 
 from pyomo_ulo import minimum
 from pyomo_ulo.budget import Budget
-from pyomo_ulo.reading.compiler import compile_structure
-from pyomo_ulo.reading.recogniser import recognise
-from pyomo_ulo.reading.shapes import Shapes
+from pyomo_ulo.reading.compiling.compiler import compile_structure
+from pyomo_ulo.reading.expressions.shapes import Shapes
+from pyomo_ulo.reading.recognising.recogniser import recognise
 from pyomo_ulo.routes.mixed_integer.conversion import as_program
 from pyomo_ulo.routes.mixed_integer.reformulation import reformulate
 from pyomo_ulo.routes.mixed_integer.tightening import SAFE_M, Scope, tightened

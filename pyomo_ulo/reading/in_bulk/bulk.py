@@ -12,12 +12,12 @@ import numpy as np
 from pyomo_ulo.arrays import Mask
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.reading.batches import Batch, Bounded, KeptAsArrays
-from pyomo_ulo.reading.changes import Digest, Digester, Digests
-from pyomo_ulo.reading.columns import Columns
+from pyomo_ulo.reading.compiling.columns import Columns
 from pyomo_ulo.reading.components import Laziness, Stated, constraint_groups, relation
+from pyomo_ulo.reading.in_bulk.affine_sums import Sums, Terms, sides_of
+from pyomo_ulo.reading.in_bulk.digests import Digest, Digester, Digests
 from pyomo_ulo.reading.structure import Row
 from pyomo_ulo.reading.vectors import Changeable
-from pyomo_ulo.reading.written import Sums, Terms, sides_of
 
 #: With fewer expressions, the fixed cost of a batch outweighs what it saves.
 FEWEST = 16

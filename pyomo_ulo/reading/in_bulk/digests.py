@@ -14,8 +14,8 @@ from itertools import compress, count
 from operator import is_
 from typing import Any
 
+from pyomo_ulo.reading.in_bulk.affine_sums import Sums
 from pyomo_ulo.reading.vectors import Changeable
-from pyomo_ulo.reading.written import Sums
 
 _NO_BOUNDS = Changeable.of([])
 

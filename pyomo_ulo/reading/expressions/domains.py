@@ -13,9 +13,9 @@ from pyomo.core import LogicalConstraint
 from pyomo.core.expr.numeric_expr import DivisionExpression, PowExpression, UnaryFunctionExpression
 from pyomo.gdp import Disjunct
 
-from pyomo_ulo.reading.numbers import number
-from pyomo_ulo.reading.ranges import StatedRanges
-from pyomo_ulo.reading.shapes import GENERAL, Shapes, nodes_in, variables_in
+from pyomo_ulo.reading.expressions.numbers import number
+from pyomo_ulo.reading.expressions.ranges import StatedRanges
+from pyomo_ulo.reading.expressions.shapes import GENERAL, Shapes, nodes_in, variables_in
 from pyomo_ulo.reading.structure import Definition
 
 _PARTIAL = DivisionExpression, PowExpression, UnaryFunctionExpression

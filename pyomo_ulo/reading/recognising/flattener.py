@@ -11,9 +11,9 @@ from pyomo.core.expr.visitor import replace_expressions
 
 from pyomo_ulo.atoms.atom import Atom, Term, Writer
 from pyomo_ulo.errors import StructureError
-from pyomo_ulo.reading.domains import restricts_others
-from pyomo_ulo.reading.ranges import StatedRanges
-from pyomo_ulo.reading.shapes import Shapes, variables_in
+from pyomo_ulo.reading.expressions.domains import restricts_others
+from pyomo_ulo.reading.expressions.ranges import StatedRanges
+from pyomo_ulo.reading.expressions.shapes import Shapes, variables_in
 from pyomo_ulo.reading.structure import Part, Row, Structure
 
 

@@ -16,12 +16,12 @@ from pyomo_ulo.problem.choices import ChoiceTree
 from pyomo_ulo.problem.problem import Level, Problem
 from pyomo_ulo.problem.residues import forgiven
 from pyomo_ulo.problem.rows import Rows
-from pyomo_ulo.reading.columns import column_bounds
-from pyomo_ulo.reading.function_builder import FunctionBuilder
-from pyomo_ulo.reading.reader import Polynomial, Reader, Squares
-from pyomo_ulo.reading.row_builder import RowBuilder
-from pyomo_ulo.reading.shapes import Shapes
-from pyomo_ulo.reading.sources import Sources
+from pyomo_ulo.reading.compiling.columns import column_bounds
+from pyomo_ulo.reading.compiling.function_builder import FunctionBuilder
+from pyomo_ulo.reading.compiling.polynomials import Polynomial, Reader, Squares
+from pyomo_ulo.reading.compiling.row_builder import RowBuilder
+from pyomo_ulo.reading.compiling.sources import Sources
+from pyomo_ulo.reading.expressions.shapes import Shapes
 from pyomo_ulo.reading.structure import Choice, Epigraph, Part, Structure, is_batch
 
 

@@ -13,9 +13,9 @@ from pyomo.core.expr import relational_expr as relations
 
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.problem.tape import Tape
-from pyomo_ulo.reading.columns import Columns
-from pyomo_ulo.reading.numbers import bad_number, number
-from pyomo_ulo.reading.shapes import CONSTANT, Shapes
+from pyomo_ulo.reading.compiling.columns import Columns
+from pyomo_ulo.reading.expressions.numbers import bad_number, number
+from pyomo_ulo.reading.expressions.shapes import CONSTANT, Shapes
 
 _OPERATORS: list[tuple[type, Callable[..., Any]]] = [
     (nodes.NegationExpression, operator.neg),

@@ -22,10 +22,16 @@ from scipy import sparse
 from pyomo_ulo.atoms.atom import Term
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.residues import doubt
-from pyomo_ulo.reading.columns import ONE, Columns
-from pyomo_ulo.reading.numbers import bad_number, number
-from pyomo_ulo.reading.quadratic import factor
-from pyomo_ulo.reading.shapes import CONSTANT, QUADRATIC, Shapes, as_square, variables_in
+from pyomo_ulo.reading.compiling.columns import ONE, Columns
+from pyomo_ulo.reading.compiling.square_roots import factor
+from pyomo_ulo.reading.expressions.numbers import bad_number, number
+from pyomo_ulo.reading.expressions.shapes import (
+    CONSTANT,
+    QUADRATIC,
+    Shapes,
+    as_square,
+    variables_in,
+)
 
 Weighted = list[tuple[float, Any]]
 

@@ -14,9 +14,9 @@ from pyomo_ulo.problem.presolve.intervals import linear_ranges, tape_range
 from pyomo_ulo.problem.tape import Tape
 from pyomo_ulo.pyomo_private import split_monomials
 from pyomo_ulo.reading.batches import Batch
-from pyomo_ulo.reading.numbers import number, stated_bounds
-from pyomo_ulo.reading.recorder import operation_of
-from pyomo_ulo.reading.shapes import Shapes
+from pyomo_ulo.reading.compiling.tape_builder import operation_of
+from pyomo_ulo.reading.expressions.numbers import number, stated_bounds
+from pyomo_ulo.reading.expressions.shapes import Shapes
 
 #: The most values that count as few.
 _FEW = 32

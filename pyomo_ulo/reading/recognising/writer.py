@@ -14,11 +14,11 @@ from pyomo.core import Binary, Integers
 
 from pyomo_ulo.atoms.atom import Interval, Term, Values
 from pyomo_ulo.errors import StructureError
-from pyomo_ulo.reading.flattener import AtomFlattener
-from pyomo_ulo.reading.logic import Conditions
-from pyomo_ulo.reading.one_of_many import exclusive_sets
-from pyomo_ulo.reading.shapes import ATOM, Shapes
-from pyomo_ulo.reading.strictness import side_of_jump
+from pyomo_ulo.reading.expressions.shapes import ATOM, Shapes
+from pyomo_ulo.reading.recognising.flattener import AtomFlattener
+from pyomo_ulo.reading.recognising.logic import Conditions
+from pyomo_ulo.reading.recognising.one_of_many import exclusive_sets
+from pyomo_ulo.reading.recognising.strictness import side_of_jump
 from pyomo_ulo.reading.structure import Choice, Jump, Part, Row, negated
 
 T = TypeVar("T")

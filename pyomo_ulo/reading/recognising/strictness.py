@@ -7,8 +7,8 @@ from fractions import Fraction
 from typing import Any
 
 from pyomo_ulo.atoms.atom import Term
-from pyomo_ulo.reading.ranges import StatedRanges
-from pyomo_ulo.reading.shapes import Shapes
+from pyomo_ulo.reading.expressions.ranges import StatedRanges
+from pyomo_ulo.reading.expressions.shapes import Shapes
 
 #: A strict inequality has an inside if it can hold by this share of its *size*, which is well above
 #: what the rows around it may be missed by.

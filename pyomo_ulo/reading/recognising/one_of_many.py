@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_ulo.problem.matrices import compressed, per_row
-from pyomo_ulo.reading.numbers import number
-from pyomo_ulo.reading.shapes import Shapes
+from pyomo_ulo.reading.expressions.numbers import number
+from pyomo_ulo.reading.expressions.shapes import Shapes
 from pyomo_ulo.reading.structure import Definition, Row, Structure, is_batch
 
 

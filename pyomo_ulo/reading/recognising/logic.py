@@ -24,7 +24,7 @@ from pyomo_ulo.atoms.atom import Writer
 from pyomo_ulo.atoms.inequality import step
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.reading.components import tied_binary
-from pyomo_ulo.reading.numbers import finite, rounded_if_fixed
+from pyomo_ulo.reading.expressions.numbers import finite, rounded_if_fixed
 from pyomo_ulo.reading.structure import Choice, Part, Row, Structure
 
 _RELATIONS = (EqualityExpression, InequalityExpression, RangedExpression)

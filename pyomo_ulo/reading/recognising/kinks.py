@@ -18,11 +18,11 @@ from pyomo_ulo.atoms.extremum import Extremum, Unlabelled
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.reading.batches import Batch
-from pyomo_ulo.reading.bulk import BulkReader
-from pyomo_ulo.reading.domains import restricts_others
-from pyomo_ulo.reading.flattener import AtomFlattener
-from pyomo_ulo.reading.numbers import finite
-from pyomo_ulo.reading.shapes import ATOM, CONSTANT, OPTIONAL, UNKNOWN
+from pyomo_ulo.reading.expressions.domains import restricts_others
+from pyomo_ulo.reading.expressions.numbers import finite
+from pyomo_ulo.reading.expressions.shapes import ATOM, CONSTANT, OPTIONAL, UNKNOWN
+from pyomo_ulo.reading.in_bulk.bulk import BulkReader
+from pyomo_ulo.reading.recognising.flattener import AtomFlattener
 from pyomo_ulo.reading.structure import Choice, Definition, Epigraph, Part, Row
 
 #: A row's only kink is replaced by one row a branch up to this many branches. Thousands of

@@ -18,7 +18,7 @@ from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.matrices import DENSE_SHARE, Matrix, compressed, is_dense, slabs
 from pyomo_ulo.pyomo_private import split_monomials
 from pyomo_ulo.reading.batches import Batch
-from pyomo_ulo.reading.columns import ONE, Columns, Fold
+from pyomo_ulo.reading.compiling.columns import ONE, Columns, Fold
 from pyomo_ulo.reading.vectors import added_up, from_terms, numbers, packed, without_residue
 
 #: Terms converted at once: few enough to stay in the cache over the passes.

@@ -22,7 +22,7 @@ from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.matrices import DENSE_SHARE, Matrix
 from pyomo_ulo.pyomo_private import split_monomials
 from pyomo_ulo.reading.batches import Batch
-from pyomo_ulo.reading.columns import ONE, Columns
+from pyomo_ulo.reading.compiling.columns import ONE, Columns
 from pyomo_ulo.reading.vectors import Changeable, added_up, from_terms
 
 _SINGLE = {MonomialTermExpression, VarData, ScalarVar}

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 from pyomo_ulo.atoms.atom import Term
-from pyomo_ulo.reading.kinks import KinkRemover
-from pyomo_ulo.reading.numbers import finite, stated_bounds
-from pyomo_ulo.reading.ranges import StatedRanges
-from pyomo_ulo.reading.shapes import Shapes, variables_in
+from pyomo_ulo.reading.expressions.numbers import finite, stated_bounds
+from pyomo_ulo.reading.expressions.ranges import StatedRanges
+from pyomo_ulo.reading.expressions.shapes import Shapes, variables_in
+from pyomo_ulo.reading.recognising.kinks import KinkRemover
 from pyomo_ulo.reading.structure import Link, Row, Structure, total
 
 

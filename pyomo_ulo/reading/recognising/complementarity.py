@@ -16,8 +16,8 @@ from pyomo.core.expr.relational_expr import (
 from pyomo_ulo.atoms.atom import Writer
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.pyomo_private import complemented
-from pyomo_ulo.reading.numbers import INFINITE, number
-from pyomo_ulo.reading.shapes import CURVED, Shapes
+from pyomo_ulo.reading.expressions.numbers import INFINITE, number
+from pyomo_ulo.reading.expressions.shapes import CURVED, Shapes
 from pyomo_ulo.reading.structure import Row
 
 

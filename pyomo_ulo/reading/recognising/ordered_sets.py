@@ -8,7 +8,7 @@ from typing import Any
 from pyomo.core.expr.numeric_expr import LinearExpression
 
 from pyomo_ulo.budget import Budget
-from pyomo_ulo.reading.numbers import finite, stated_bounds
+from pyomo_ulo.reading.expressions.numbers import finite, stated_bounds
 from pyomo_ulo.reading.structure import Choice, Part, Row, Structure
 
 #: Naming its zeros in every option gives the tightest form, but its size is the square of the

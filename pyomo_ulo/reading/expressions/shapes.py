@@ -24,7 +24,7 @@ from pyomo.core.expr.numeric_expr import (
 
 from pyomo_ulo.atoms.atom import Atom, Term, atom_of
 from pyomo_ulo.reading.batches import Batch
-from pyomo_ulo.reading.numbers import number
+from pyomo_ulo.reading.expressions.numbers import number
 
 # A shape is a degree in its two low bits, and flags.
 CONSTANT, LINEAR, QUADRATIC, GENERAL = range(4)

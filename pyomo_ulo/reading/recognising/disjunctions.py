@@ -8,7 +8,7 @@ from typing import Any
 
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.reading.components import disjunctions_in
-from pyomo_ulo.reading.numbers import finite, rounded_if_fixed
+from pyomo_ulo.reading.expressions.numbers import finite, rounded_if_fixed
 from pyomo_ulo.reading.structure import Choice, Part, Row, Structure
 
 

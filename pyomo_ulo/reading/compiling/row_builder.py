@@ -8,10 +8,10 @@ from typing import Any
 from pyomo.core.expr.numeric_expr import LinearExpression
 
 from pyomo_ulo.arrays import Floats
-from pyomo_ulo.reading.function_builder import FunctionBuilder
-from pyomo_ulo.reading.numbers import INFINITE, number
-from pyomo_ulo.reading.reader import Polynomial, Reader, Squares
-from pyomo_ulo.reading.shapes import as_square
+from pyomo_ulo.reading.compiling.function_builder import FunctionBuilder
+from pyomo_ulo.reading.compiling.polynomials import Polynomial, Reader, Squares
+from pyomo_ulo.reading.expressions.numbers import INFINITE, number
+from pyomo_ulo.reading.expressions.shapes import as_square
 from pyomo_ulo.reading.structure import Row, Structure, is_batch, negated
 from pyomo_ulo.reading.vectors import VectorBuilder, widened, without_residue
 

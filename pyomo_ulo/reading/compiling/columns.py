@@ -15,8 +15,8 @@ from pyomo.core.expr.numeric_expr import MonomialTermExpression
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.problem.residues import doubt
-from pyomo_ulo.reading.numbers import bad_number, number
-from pyomo_ulo.reading.shapes import variables_in
+from pyomo_ulo.reading.expressions.numbers import bad_number, number
+from pyomo_ulo.reading.expressions.shapes import variables_in
 from pyomo_ulo.reading.vectors import widened
 
 #: The column that holds constants.

@@ -14,12 +14,12 @@ from pyomo_ulo.problem.algebra import Functions
 from pyomo_ulo.problem.matrices import Matrix, compressed, is_dense
 from pyomo_ulo.problem.rows import PLAIN, Rows
 from pyomo_ulo.problem.tape import Tape
-from pyomo_ulo.reading.columns import Fold
-from pyomo_ulo.reading.numbers import INFINITE, bad_number, number
-from pyomo_ulo.reading.reader import Polynomial, Reader, Squares
-from pyomo_ulo.reading.recorder import record
-from pyomo_ulo.reading.sources import Sources
-from pyomo_ulo.reading.terms import AffineBuilder
+from pyomo_ulo.reading.compiling.affine_builder import AffineBuilder
+from pyomo_ulo.reading.compiling.columns import Fold
+from pyomo_ulo.reading.compiling.polynomials import Polynomial, Reader, Squares
+from pyomo_ulo.reading.compiling.sources import Sources
+from pyomo_ulo.reading.compiling.tape_builder import record
+from pyomo_ulo.reading.expressions.numbers import INFINITE, bad_number, number
 
 
 class FunctionBuilder:

@@ -26,21 +26,21 @@ from pyomo.mpec import Complementarity
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.reading import components
-from pyomo_ulo.reading.bulk import BulkReader
-from pyomo_ulo.reading.changes import Digests
-from pyomo_ulo.reading.complementarity import add_complementarity, add_signed_product
 from pyomo_ulo.reading.components import Stated
-from pyomo_ulo.reading.disjunctions import DisjunctionReader
-from pyomo_ulo.reading.domains import is_undefined
-from pyomo_ulo.reading.flattener import AtomFlattener
-from pyomo_ulo.reading.kinks import KinkRemover
-from pyomo_ulo.reading.links import Linker
-from pyomo_ulo.reading.logic import Rule
-from pyomo_ulo.reading.numbers import INFINITE, number
-from pyomo_ulo.reading.ordered_sets import add_ordered_set
-from pyomo_ulo.reading.shapes import Shapes, variables_in
+from pyomo_ulo.reading.expressions.domains import is_undefined
+from pyomo_ulo.reading.expressions.numbers import INFINITE, number
+from pyomo_ulo.reading.expressions.shapes import Shapes, variables_in
+from pyomo_ulo.reading.in_bulk.bulk import BulkReader
+from pyomo_ulo.reading.in_bulk.digests import Digests
+from pyomo_ulo.reading.recognising.complementarity import add_complementarity, add_signed_product
+from pyomo_ulo.reading.recognising.disjunctions import DisjunctionReader
+from pyomo_ulo.reading.recognising.flattener import AtomFlattener
+from pyomo_ulo.reading.recognising.kinks import KinkRemover
+from pyomo_ulo.reading.recognising.links import Linker
+from pyomo_ulo.reading.recognising.logic import Rule
+from pyomo_ulo.reading.recognising.ordered_sets import add_ordered_set
+from pyomo_ulo.reading.recognising.writer import ModelWriter
 from pyomo_ulo.reading.structure import Part, Row, Structure, counted, negated
-from pyomo_ulo.reading.writer import ModelWriter
 
 #: One row of every epigraph is active, so with few rows there is nothing to leave out.
 _FEW_BRANCHES = 8

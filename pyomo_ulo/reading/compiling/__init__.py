@@ -1,0 +1,1 @@
+"""From a ``Structure`` to a ``Problem`` of arrays."""

@@ -1,0 +1,1 @@
+"""Read long runs of linear expressions at once, and again only where they have changed."""

@@ -1,0 +1,1 @@
+"""From a model to its ``Structure`` of parts, choices and rows, which are still symbolic."""
