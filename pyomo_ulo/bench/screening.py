@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.gdp import Disjunction
+from pyomo.gdp import Disjunct, Disjunction
 from scipy import sparse
 
 from pyomo_ulo.arrays import Floats
@@ -121,9 +121,10 @@ def demand_scenarios(seed: int, *, size: tuple[int, int, int]) -> Variation:
     demands = base.row_lower[sources:] * random.uniform(0.7, 1.3, (n, sinks))
 
     def choose(model: Any, x: list[Any]) -> None:
-        arriving = affine(base.matrix[sources:], x)
-        served = [[arriving[j] >= b for j, b in enumerate(row)] for row in demands.tolist()]
-        model.scenario = Disjunction(expr=served)
+        model.served = Disjunct(range(n))
+        for served, demand in zip(model.served.values(), demands, strict=True):
+            served.demand = AffineConstraint(base.matrix[sources:], x, lower=demand)
+        model.scenario = Disjunction(expr=list(model.served.values()))
 
     shared = base.with_rows(np.arange(sources))
     return Variation(shared, choose, base.matrix[sources:], demands, np.full(demands.shape, np.inf))
@@ -140,7 +141,7 @@ def broken_limit(seed: int, *, size: tuple[int, int, int], gdp: bool = False) ->
     """The cheapest point that breaks one of n limits, none of which the cheapest of all does."""
     base, normals, spread = _polytope(seed, size)
     normals *= np.sign(normals @ base.shared)[:, None]
-    limits = np.linalg.norm(normals, axis=1) * (2.5 + 0.2 * spread)
+    limits = np.linalg.norm(normals, axis=1) * size[2] ** 0.5 * (0.32 + 0.025 * spread)
 
     def choose(model: Any, x: list[Any]) -> None:
         excess = affine(normals, x, -limits)

@@ -8,7 +8,16 @@ import numpy as np
 import pytest
 from support import close_to, needs, solve
 
-from pyomo_ulo.bench import comparison, families, networks, resolving, rivals, short_rows, suites
+from pyomo_ulo.bench import (
+    comparison,
+    families,
+    networks,
+    resolving,
+    rivals,
+    screening,
+    short_rows,
+    suites,
+)
 from pyomo_ulo.bench.expert import time_expert
 from pyomo_ulo.bench.poplp import poplp
 
@@ -65,6 +74,13 @@ def test_quick_suites_agree_with_their_rivals(suite):
     """``measure`` raises if an enumeration that ran to its end found another optimum."""
     for case in suites.cases(suite, quick=True, seeds=1, mps=[])[-2:]:
         assert comparison.measure(case, 0.1, None)["status"] == "optimal"
+
+
+def test_pieces_with_limits_of_their_own_agree_with_their_loops():
+    for case in screening.cases(quick=True):
+        if "own" in case.kind:
+            row = comparison.measure(replace(case, expert=False, ordinary=False), 5, None)
+            assert (row["status"], row["plain timed"][-7:]) == ("optimal", "in full")
 
 
 def test_big_m_model_closes_a_small_instance():

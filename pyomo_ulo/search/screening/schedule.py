@@ -32,8 +32,8 @@ _LEAST_TRIAL = 0.01
 _MANY_ENTRIES, _MANY_PIECES = 200_000, 50
 #: With more pieces than this, a solve is not too high a price for the chance to screen.
 _SOME_PIECES = 10
-#: Beyond so many columns, an LP with few rows is screened by sparse products.
-_WIDE = 250
+#: Beyond so many columns, an LP whose rows are few and this sparse is screened by sparse products.
+_WIDE, _SPARSE = 250, 0.1
 #: Multipliers are always shared if that costs less than this share of a solve.
 _CHEAP_SHARE = 0.15
 
@@ -186,7 +186,13 @@ class Schedule:
     def _form(self) -> Relaxation | LinearPieces | None:
         """The problem as the better of the methods that can take it wants it."""
         problem = self._problem
-        if holds_all_rows(self._oracle) and (problem.width > _WIDE or len(problem.own)):
+        entries = (
+            problem.basic.functions.entry_count + self._oracle.row_count * self._oracle.row_size
+        )
+        is_sparse = entries < _SPARSE * len(problem.rows) * problem.width
+        if holds_all_rows(self._oracle) and (
+            (problem.width > _WIDE and is_sparse) or len(problem.own)
+        ):
             return self.linear or self._relaxed()
         return self._relaxed() or self.linear
 

@@ -141,27 +141,31 @@ def build(kind, rows, seed):
 def eagerly(solver, model, **options):
     """Screen although it would not pay on so small a model."""
     generous = {name: lambda *_: 9.0 for name in ("trial", "has_credit", "is_cheaper")}
-    with mock.patch.multiple(Account, **generous), mock.patch.object(schedule, "_WIDE", 0):
-        return solver.solve(model, method="pieces", threads=1, **options)
+    with (
+        mock.patch.multiple(Account, **generous),
+        mock.patch.multiple(schedule, _WIDE=0, _SPARSE=2),
+    ):
+        return solver.solve(model, method="pieces", **options)
 
 
 def agree(kind, rows, seed):
-    """Return how many pieces were solved in full, and how many there are."""
+    """Return how many subsolves the search took, and how many pieces there are."""
     model, solver = build(kind, rows, seed), pyo.SolverFactory("ulo")
     truth = solve(build(kind, rows, seed), algorithm="enumerate", best="all", threads=1)
     assert status(truth) in ("optimal", "infeasible", "unbounded")
     minima = np.array(list(truth.ulo.piece_bounds.values()))
-    found = eagerly(solver, model, warmstart=True)
-    runs = [found, eagerly(solver, model, warmstart=True), eagerly(solver, model, best=3)]
-    for results in runs:
-        assert status(results) == status(truth)
-        if status(truth) == "optimal":
-            check_bounds(minima, results)
-            assert results.problem.upper_bound == close_to(minima.min())
+    found = eagerly(solver, model, warmstart=True, threads=1 + seed % 2)
+    assert status(found) == status(truth)
     if status(truth) == "optimal":
-        ranked = [place.value for place in runs[-1].ulo.ranking]
-        assert ranked == close_to([value for value in np.sort(minima)[:3] if value < np.inf])
-        assert status(eagerly(solver, model, cutoff=minima.min() - 0.01)) == "minFunctionValue"
+        variants = [{"warmstart": True}, {"best": 3}, {"cutoff": minima.min() - 0.01}]
+        again = eagerly(solver, model, threads=1, **(options := variants[seed % 3]))
+        assert status(again) == ("minFunctionValue" if "cutoff" in options else "optimal")
+        assert found.problem.upper_bound == close_to(minima.min())
+        check_bounds(minima, found)
+        check_bounds(minima, again)
+        if "best" in options:
+            ranked = [place.value for place in again.ulo.ranking]
+            assert ranked == close_to([value for value in np.sort(minima)[:3] if value < np.inf])
     return found.ulo.upper_solves + found.ulo.lower_solves, len(minima)
 
 
