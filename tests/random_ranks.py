@@ -72,7 +72,13 @@ def check_lines(seed, way):
     m.x = pyo.Var(bounds=(-3, 3))
     objective, demands = formulas(seed, ulo, m.x, summands_only=way == "boxes")
     sense = (1, -1)[seed // len(WAYS) % 2]
-    m.objective = pyo.Objective(expr=sense * objective, sense=sense)
+    stated = objective
+    if way != "boxes" and (naming := seed // (2 * len(WAYS)) % 3):
+        m.cost = pyo.Var(bounds=(-999, 999))
+        m.define, stated = pyo.Constraint(expr=m.cost == objective), m.cost
+        if naming == 2:  # a second use keeps it from being substituted out
+            m.cap = pyo.Constraint(expr=m.cost + m.x <= 900)
+    m.objective = pyo.Objective(expr=sense * stated, sense=sense)
     for k, either in enumerate(demands):
         rows = [[each <= 0] for each in either]
         demand = Disjunction(expr=rows) if len(rows) > 1 else pyo.Constraint(expr=rows[0][0])

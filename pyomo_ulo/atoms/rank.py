@@ -70,7 +70,7 @@ class RankAtom(Atom):
     """It rises with every member. A sum of the k largest is convex, and the others need a binary
     for each member, which says whether that is among the k least."""
 
-    kinds = (RankExpression,)
+    kinds, is_linked = (RankExpression,), True
 
     def range(self, of: Callable[[Any], Interval]) -> Interval:
         node = self.node
@@ -88,12 +88,22 @@ class RankAtom(Atom):
         # Times the sign, it counts from the smallest of the members times the sign, or not.
         from_smallest = node.order == sign
         if k.__class__ in native_types and k in (1, total):
-            if node.is_sum and k == total:
-                return SumExpression(list(members))
-            return (UnlabelledMin if (k == 1) == (node.order > 0) else UnlabelledMax)(members)
+            kind: Any = UnlabelledMin if (k == 1) == (node.order > 0) else UnlabelledMax
+            kind = SumExpression if node.is_sum and k == total else kind
+            return writer.once(("plain", id(node)), lambda: kind(list(members)))
         if not node.is_sum:
             return self._kth(sign, k if from_smallest else total + 1 - k, writer)
-        return self._least_sum(sign, k, writer) if from_smallest else self._greatest_sum(k, writer)
+        own = self._least_sum(sign, k, writer) if from_smallest else self._greatest_sum(k, writer)
+        # Both sides of an equation must be about one expression. The boxes need a summand bare.
+        shared = writer.once(
+            ("sum", id(node)),
+            lambda: (
+                own if writer.is_summand(node) else writer.stand_in(id(node), node, bounded=True)
+            ),
+        )
+        if shared is not own:
+            writer.at_most(sign * own, sign * shared)
+        return shared
 
     def _count(self) -> int:
         return int(self.node.checked(value(self.node.args[-1], exception=False)))
@@ -109,7 +119,7 @@ class RankAtom(Atom):
     def _kth(self, sign: int, k: Any, writer: Writer) -> Any:
         """A level is at least the k-th smallest if at least k members are not above it."""
         node = self.node
-        level = writer.stand_in((id(node), sign), node, bounded=not writer.is_summand(node))
+        level = writer.stand_in(id(node), node, bounded=not writer.is_summand(node))
         switches = [writer.variable(0, 1, integer=True) for _ in node.labels]
         for switch, member in zip(switches, node.args, strict=False):
             writer.switch(switch)[0].at_most(sign * member, sign * level)

@@ -33,9 +33,10 @@ class RankRanges:
         self.may_count, self.may_not = lows <= self._top, highs >= following
         if layer.operator is Operator.SUM_SMALLEST:
             level = self._bottom + _LEVEL * (self._top - self._bottom)
-            rests, spread = np.minimum(lows - level, 0), highs - lows
+            rests: Floats = np.minimum(lows - level, 0)
+            spread = highs - lows
             spread += TINY
-            shares: Floats = np.minimum(-rests, spread)
+            shares = np.minimum(-rests, spread)
             shares /= spread
             rests *= 1 - shares
             spare = count - shares.sum(0)
