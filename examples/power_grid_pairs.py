@@ -5,7 +5,7 @@
 This is power_grid.py on the IEEE 300-bus case, and needs pyomo_ulo[pglib]. There are 51,881 ways
 to lose one or two lines and stay connected, and each limits 411 lines in both directions: 43
 million constraints. So a function gives those that a candidate breaks. The network was not built
-for this, and its ratings must be raised ninefold before any dispatch is secure.
+for this: its ratings are raised ninefold, as eightfold leaves no secure dispatch.
 """
 
 import numpy as np
