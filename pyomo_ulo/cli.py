@@ -29,6 +29,7 @@ SUITES = {
     "reading": ("short_rows.run", "reading many short constraints, however they are written"),
     "applications": ("applications.contest.run", "everyday models beside hand-written ones"),
     "boxes": ("sums_of_minima.run", "sums of many minima; --data for Ruspini and Iris"),
+    "ranks": ("trimming_and_risk.run", "trimmed fits and risk; --data for the stack loss"),
     "generated": (
         "generated_constraints.run",
         "tours and outages, with constraints from a function",

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyomo.common.collections import Bunch
 from pyomo.common.config import document_kwargs_from_configdict
+from pyomo.common.gc_manager import PauseGC
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import (
@@ -83,7 +84,8 @@ class LegacyULO(LegacySolverWrapper, ULO):
             results, report = self._solve(model, config)
         legacy = _translate(results, report)
         if report.loader.get_number_of_solutions():
-            self._deliver(model, legacy, results, suffixes, load=config.load_solutions)
+            with PauseGC():  # a record for each variable would set off a full collection
+                self._deliver(model, legacy, results, suffixes, load=config.load_solutions)
         elif config.load_solutions and hasattr(model, "solutions"):
             model.solutions.clear(clear_symbol_maps=False)
         if self._under_command:

@@ -7,7 +7,16 @@ import pytest
 from pyomo.gdp import Disjunct, Disjunction
 from support import solve
 
-from pyomo_ulo import affine, chosen, maximum, minimum
+from pyomo_ulo import (
+    affine,
+    chosen,
+    kth_largest,
+    kth_smallest,
+    maximum,
+    minimum,
+    sum_largest,
+    sum_smallest,
+)
 
 
 @pytest.fixture
@@ -57,6 +66,16 @@ def test_arrays(m):
     table = pd.DataFrame([[1, 0], [0, 1], [1, -1]], index=["east", "north", "across"])
     members = affine(table, [m.x, m.y])
     assert (chosen(minimum(members)), chosen(maximum(members))) == ("across", "north")
+
+
+@pytest.mark.parametrize("as_arrays", [False, True])
+def test_ranks(m, as_arrays):
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(6, 2)), list("abcdef"))
+    members = affine(table, [m.x, m.y])
+    members = members if as_arrays else dict(members.items())
+    order = list((table @ [1, 2]).sort_values().index)
+    assert chosen([kth_smallest(members, 2), kth_largest(members, 2)]) == [order[1], order[-2]]
+    assert chosen([sum_smallest(members, 2), sum_largest(members, 3)]) == [order[:2], order[:2:-1]]
 
 
 def test_a_member_without_a_choice_or_without_a_value(m):
