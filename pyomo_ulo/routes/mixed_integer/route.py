@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from pyomo_ulo.arrays import Floats, Mask
 from pyomo_ulo.errors import StructureError
@@ -51,7 +52,8 @@ def obstacle(job: Job) -> str | None:
 
 def handover(job: Job) -> Handover:
     """Return whether CP-SAT gets the job."""
-    return job.once("handover", lambda _: decide(job, _program))
+    with PauseGC():  # a collection would walk the whole model
+        return job.once("handover", lambda _: decide(job, _program))
 
 
 def run(job: Job, state: Run[Any] | None = None) -> RouteResult:

@@ -24,7 +24,7 @@ _ROUNDING = 1e-9
 
 
 @dataclass(eq=False)
-class Substitution:
+class ColumnShift:
     """The old value of each of some columns is its new one plus ``terms @ x + constants``."""
 
     columns: Indices
@@ -46,7 +46,7 @@ class Substitution:
 
 def without_cost_columns(
     program: Program, lower: Floats, upper: Floats
-) -> tuple[Program, Floats, Floats, list[Substitution]]:
+) -> tuple[Program, Floats, Floats, list[ColumnShift]]:
     """Return the new program, the given bounds in its columns, and the substitutions in turn.
 
     The columns' own bounds are dropped. That is a relaxation, and where they are implied no more.
@@ -59,7 +59,7 @@ def without_cost_columns(
             continue
         terms, limits = _solved(rows, row, column)
         places = from_entries(column, np.arange(len(row)), np.ones(len(row)), terms.shape[::-1])
-        done.append(change := Substitution(column, places @ terms, places @ limits))
+        done.append(change := ColumnShift(column, places @ terms, places @ limits))
         if least is not None:
             cost = program.objective.linear.toarray()[0][column]
             own = linear_functions(rescaled(places.T.tocsr(), cost))

@@ -63,7 +63,7 @@ class ExactSearch:
         parts = self._changes[-1].least_costs if self._changes else None
         if parts is not None:
             parts = replace(parts, functions=self._grid.in_steps(parts.functions))
-        self._costs = WholeCosts(whole, parts)
+        self._costs, self._implied = WholeCosts(whole, parts), implied_pairs(whole)
         #: Whether the objective has the abs of a difference, as that of a layout does.
         self.has_distances = parts is not None and np.diff(parts.functions.linear.indptr).max() > 2
 
@@ -76,7 +76,7 @@ class ExactSearch:
             return True
         # Binaries that tell the order on a machine mostly do nothing else. So they are first cut
         # loose from their precedences, which is a relaxation, and read off each solution.
-        loose = OrderBinaries(whole, implied_pairs(whole))
+        loose = OrderBinaries(whole, self._implied)
         if loose.sources.size and self._solve(run, loose):
             return True
         return self._solve(run, OrderBinaries(whole, []))
