@@ -31,10 +31,14 @@ class _Labelled:
 
 
 class Minimum(_Labelled, MinExpression):
+    """What ``minimum`` returns: Pyomo's node, with the labels of its members."""
+
     __slots__ = ("labels",)
 
 
 class Maximum(_Labelled, MaxExpression):
+    """What ``maximum`` returns: Pyomo's node, with the labels of its members."""
+
     __slots__ = ("labels",)
 
 
@@ -60,6 +64,8 @@ class _OfBatch(OwnOperation):
 
 
 class BatchMinimum(_OfBatch, Minimum):
+    """The minimum of what ``affine`` returns."""
+
     __slots__ = ()
     written_out = Minimum
 
@@ -68,6 +74,8 @@ class BatchMinimum(_OfBatch, Minimum):
 
 
 class BatchMaximum(_OfBatch, Maximum):
+    """The maximum of what ``affine`` returns."""
+
     __slots__ = ()
     written_out = Maximum
 
@@ -84,21 +92,21 @@ def minimum(*args: Any) -> Any:
     """
     if _is_array(args):
         return _labelled(BatchMinimum, args[0].keys().all, [args[0].batch])
-    return _labelled(Minimum, *_members("minimum", args))
+    return _labelled(Minimum, *labelled_members("minimum", args))
 
 
 def maximum(*args: Any) -> Any:
     """Return the largest of several expressions. The arguments are those of ``minimum``."""
     if _is_array(args):
         return _labelled(BatchMaximum, args[0].keys().all, [args[0].batch])
-    return _labelled(Maximum, *_members("maximum", args))
+    return _labelled(Maximum, *labelled_members("maximum", args))
 
 
 def norm(exprs: Any, p: float | str = 2) -> Any:
     """Return the ``p``-norm of a collection of expressions, for ``p`` of 1, 2 or infinity."""
     if p in (math.inf, "inf") and _is_array((exprs,)):
         return _labelled(Maximum, ("+", "-"), [maximum(exprs), -minimum(exprs)])
-    labels, members = _members("norm", (exprs,))
+    labels, members = labelled_members("norm", (exprs,))
     if p == 1:
         return sum(abs(member) for member in members)
     if p == 2:
@@ -119,7 +127,8 @@ def _labelled(kind: Any, labels: Sequence[Hashable], members: Sequence[Any]) -> 
     return node
 
 
-def _members(function: str, args: tuple[Any, ...]) -> tuple[list[Hashable], list[Any]]:
+def labelled_members(function: str, args: tuple[Any, ...]) -> tuple[list[Hashable], list[Any]]:
+    """Return the labels and the members that the arguments of a function stand for."""
     source: Any = args[0] if len(args) == 1 and not _is_scalar(args[0]) else args
     if isinstance(source, IndexedComponent_slice):
         source = Reference(source)

@@ -8,7 +8,7 @@ from typing import Any
 from pyomo.core.expr.numeric_expr import NumericValue
 
 from pyomo_ulo.atoms.rank import RankExpression
-from pyomo_ulo.modeling.functions import _members
+from pyomo_ulo.modeling.functions import labelled_members
 
 
 def kth_smallest(members: Any, k: Any) -> Any:
@@ -45,7 +45,7 @@ def _rank(members: Any, k: Any, order: int, *, is_sum: bool) -> RankExpression:
             f"The k of {name}() is {what}, and must be a whole number or a scalar Param. Pass the "
             f"members as one collection, as in {name}([a, b, c], 2)."
         )
-    labels, listed = _members(name, (members,))
+    labels, listed = labelled_members(name, (members,))
     if not isinstance(k, NumericValue):
         k = RankExpression([0], labels, order, is_sum=is_sum).checked(float(k))
     return RankExpression([*listed, k], tuple(labels), order, is_sum=is_sum)
