@@ -141,6 +141,8 @@ class Atom:
     is_integer: ClassVar[bool] = False
     #: Whether it is stated only if that makes the model convex, and is else left as it is.
     is_optional: ClassVar[bool] = False
+    #: Whether a variable that only names it for the objective is substituted out first.
+    is_linked: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if vars(cls).get("kinds"):
@@ -168,6 +170,7 @@ class Atom:
 
         Whatever values the arguments have, the rows must let the expression equal the node, and
         keep ``sign * expression >= sign * node``. So ``sign`` is 1 where a lower value is better.
+        It must be the same function for both signs, as presolve keeps one side of an equation.
         """
         raise NotImplementedError
 

@@ -8,10 +8,15 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import Any
 
+from pyomo.common.numeric_types import native_types
 from pyomo.core import Block, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
-from pyomo.core.expr.relational_expr import EqualityExpression, RangedExpression
+from pyomo.core.expr.relational_expr import (
+    EqualityExpression,
+    InequalityExpression,
+    RangedExpression,
+)
 from pyomo.core.kernel.block import IBlock
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.mpec import Complementarity
@@ -19,7 +24,7 @@ from pyomo.network import Port
 
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.pyomo_private import complemented
-from pyomo_ulo.reading.expressions.shapes import variables_in
+from pyomo_ulo.reading.expressions.shapes import Shapes, variables_in
 from pyomo_ulo.reading.structure import Row
 
 #: A constraint or a ``Row`` with a batch of them, and whether a lower model may leave it out.
@@ -104,15 +109,20 @@ def all_disjunctions(model: Any) -> tuple[list[Any], list[Any]]:
     return disjunctions, blocks
 
 
-def variable_uses(blocks: list[Any], stated: Callable[[Any], list[Stated]]) -> Counter[int]:
+def variable_uses(
+    blocks: list[Any], stated: Callable[[Any], list[Stated]], among: set[int] | None = None
+) -> Counter[int]:
     """Count, by each variable's id, the active components of the blocks in which it occurs.
 
-    ``stated`` lists a block's constraints. A batch of them counts as one.
+    ``stated`` lists a block's constraints. A batch of them counts as one. Counting only those
+    ``among`` a few ids is much faster.
     """
     uses: Counter[int] = Counter()
 
     def note(variables: Iterable[Any]) -> None:
-        uses.update(set(map(id, variables)))
+        ids = map(id, variables)
+        if found := set(ids) if among is None else among.intersection(ids):
+            uses.update(found)
 
     for block in blocks:
         for item, _ in stated(block):
@@ -134,6 +144,28 @@ def relation(constraint: Any) -> Any:
     if constraint.equality:
         return EqualityExpression((constraint.body, constraint.upper))
     return RangedExpression((constraint.lower, constraint.body, constraint.upper), False)
+
+
+def as_row(expr: Any, constraint: Any, shapes: Shapes) -> Row:
+    """State a constraint with Pyomo's own body and bounds, on which the duals' signs rest."""
+    if expr.__class__ is RangedExpression:
+        lower, body, upper = expr.args
+        if shapes.degree(lower) or shapes.degree(upper):
+            raise StructureError(
+                f"Constraint '{constraint.name}' is a range with a variable bound. "
+                "Write it as two inequalities."
+            )
+        return Row([(1, body)], lower, upper, constraint)
+    if expr.__class__ not in (InequalityExpression, EqualityExpression):
+        lower, body, upper = constraint.to_bounded_expression()
+        return Row([(1, 0 if body is None else body)], lower, upper, constraint)
+    left, right = expr.args
+    equality = expr.__class__ is EqualityExpression
+    if right.__class__ in native_types or not right.is_potentially_variable():
+        return Row([(1, left)], right if equality else None, right, constraint)
+    if left.__class__ in native_types or not left.is_potentially_variable():
+        return Row([(1, right)], left, left if equality else None, constraint)
+    return Row([(1, left), (-1, right)], 0 if equality else None, 0, constraint)
 
 
 def tied_binary(boolean: Any) -> Any:

@@ -100,6 +100,8 @@ def compile_structure(structure: Structure, shapes: Shapes, budget: Budget) -> C
 
 
 class _Compiler:
+    """One compilation of a structure."""
+
     def __init__(self, structure: Structure, reader: Reader) -> None:
         self._structure = structure
         self._reader = reader

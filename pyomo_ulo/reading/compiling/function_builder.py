@@ -23,6 +23,8 @@ from pyomo_ulo.reading.expressions.numbers import INFINITE, bad_number, number
 
 
 class FunctionBuilder:
+    """Functions under construction: their linear terms, their squares and their tapes."""
+
     def __init__(self, reader: Reader) -> None:
         self._reader = reader
         self.linear = AffineBuilder(reader.columns, reader.budget)

@@ -63,6 +63,8 @@ class Squares:
 
 
 class Reader:
+    """Sorts the smooth sums of one model into polynomials, and numbers their variables."""
+
     def __init__(self, shapes: Shapes, budget: Budget) -> None:
         self.shapes = shapes
         self.budget = budget

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from pyomo.core.expr.numeric_expr import LinearExpression
@@ -90,7 +91,11 @@ class RowBuilder:
             return False
         sides = {
             1: polynomial,
-            -1: Polynomial(*map(negated, (polynomial.affine, polynomial.quadratic))),
+            -1: replace(
+                polynomial,
+                affine=negated(polynomial.affine),
+                quadratic=negated(polynomial.quadratic),
+            ),
         }
         for convex, terms in sides.items():
             if (squares := reader.squares(terms.quadratic, row.source)) is not None:

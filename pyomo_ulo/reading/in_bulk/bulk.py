@@ -30,6 +30,8 @@ _RUN_TERMS = 1 << 15
 
 
 class BulkReader:
+    """Cuts constraints and members into runs, and reads each run as one batch."""
+
     def __init__(self, budget: Budget, digests: Digests | None = None) -> None:
         self._budget = budget
         self._digests = digests

@@ -53,10 +53,10 @@ class Linker:
                     gap, weight = [*row.terms, (-1, row.upper)], -cost / slope
                     if not self._is_free(variable, [(-f / slope, e) for f, e in gap]):
                         continue
-                    # Adding this multiple of the row, which is tight, cancels t in the objective.
-                    self._remover.fill(self._structure.root, [(weight * f, e) for f, e in gap])
                     link = Link(source, variable, total(gap) / slope, -weight * row.sign)
                     self._structure.links.append(link)
+                    # Adding this multiple of the row, which is tight, cancels t in the objective.
+                    self._remover.fill(self._structure.root, [(weight * f, e) for f, e in gap])
                     return True
         return False
 

@@ -9,18 +9,12 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
-from pyomo.common.numeric_types import native_types
 from pyomo.core import Any as AnyIndex
 from pyomo.core import Block, LogicalConstraint, SOSConstraint, Var
 from pyomo.core.expr.numeric_expr import LinearExpression
-from pyomo.core.expr.relational_expr import (
-    EqualityExpression,
-    InequalityExpression,
-    RangedExpression,
-)
 from pyomo.mpec import Complementarity
 
 from pyomo_ulo.budget import Budget
@@ -29,7 +23,7 @@ from pyomo_ulo.reading import components
 from pyomo_ulo.reading.components import Stated
 from pyomo_ulo.reading.expressions.domains import is_undefined
 from pyomo_ulo.reading.expressions.numbers import INFINITE, number
-from pyomo_ulo.reading.expressions.shapes import Shapes, variables_in
+from pyomo_ulo.reading.expressions.shapes import ATOM, Shapes
 from pyomo_ulo.reading.in_bulk.bulk import BulkReader
 from pyomo_ulo.reading.in_bulk.digests import Digests
 from pyomo_ulo.reading.recognising.complementarity import add_complementarity, add_signed_product
@@ -96,7 +90,7 @@ class _Recogniser:
                     existing[id(node), sign] = variable
         if self.lazy is None and block is not None and block._lazy_was_given:
             self.lazy = block.lazy
-        self._disjunctions, blocks = components.all_disjunctions(model)
+        self._disjunctions, self._blocks = components.all_disjunctions(model)
         objective = components.active_objective(model)
         sense = 1 if objective is None or objective.is_minimizing() else -1
         self._structure = Structure(objective, sense, Part(objective), kept=list(self.kept))
@@ -115,7 +109,9 @@ class _Recogniser:
         self._list = components.constraints if bulk is None else bulk.constraints
         self._constraints: dict[int, list[Stated]] = {}
         self._uses = cache(
-            lambda: components.variable_uses(blocks, self._stated) + Counter(map(id, self.kept))
+            lambda: (
+                components.variable_uses(self._blocks, self._stated) + Counter(map(id, self.kept))
+            )
         )
 
     def run(self) -> Structure:
@@ -136,6 +132,9 @@ class _Recogniser:
             elif sides := self._add_if_smooth(
                 components.relation(constraint), constraint, root, rows
             ):
+                atoms = (self.shapes.atom(x) for _, x in self.shapes.opened(sides[0].terms, ATOM))
+                if any(atom and atom.is_linked for atom in atoms) and self._substituted(sides):
+                    continue
                 relaxable.update([id(constraint)] if is_lazy else [])
                 kinks = [k for side in sides for k in remover.separate(side.terms, constraint)[1]]
                 if concave := remover.choices_among(kinks):
@@ -146,10 +145,13 @@ class _Recogniser:
                     remover.constrain(side, root, rows)
         # The order of the root's choices is that of the labels.
         if self._disjunctions:
+            indicators = {
+                id(d.binary_indicator_var) for each in self._disjunctions for d in each.disjuncts
+            }
             reader = DisjunctionReader(
                 structure,
                 self._disjunctions,
-                self._uses(),
+                components.variable_uses(self._blocks, self._stated, indicators),
                 self._fill,
                 every_disjunct=self.every_disjunct,
             )
@@ -173,16 +175,18 @@ class _Recogniser:
     def _writer(self, source: Any, part: Part, rows: list[Row]) -> ModelWriter:
         return ModelWriter(self._flattener, source, part, rows)
 
+    @cached_property
+    def _linker(self) -> Linker:
+        return Linker(self._structure, self.shapes, self._remover, self._uses, ranked=self.ranked)
+
+    def _substituted(self, sides: list[Row]) -> bool:
+        return self.new_variable is None and self._linker.substitute(sides)
+
     def _add_nonconvex(self, constraints: list[tuple[list[Row], list[Row]]]) -> None:
         """Add constraints that hold a choice, each given by its sides and where its rows go."""
-        linker = None
-        if constraints and self.new_variable is None:
-            linker = Linker(
-                self._structure, self.shapes, self._remover, self._uses, ranked=self.ranked
-            )
         for sides, rows in constraints:
             self.budget.check()
-            if linker is None or not linker.substitute(sides):
+            if not self._substituted(sides):
                 for side in sides:
                     self._remover.constrain(side, self._structure.root, rows)
 
@@ -213,21 +217,10 @@ class _Recogniser:
             add_complementarity(condition, writer, writer.definitions())
 
     def _add_relation(self, relation: Any, source: Any, part: Part, rows: list[Row]) -> None:
-        if (
-            part is not self._structure.root
-            and self.new_variable is None
-            and is_undefined(relation, self.shapes)
-        ):
+        is_optional = part is not self._structure.root and self.new_variable is None
+        if is_optional and is_undefined(relation, self.shapes):
             # It rules out its option, as it would if bounds held the variables at those values.
-            rows.append(
-                Row(
-                    [(0, v) for v in variables_in([relation]) if v.is_numeric_type()],
-                    1,
-                    None,
-                    source,
-                    0,
-                )
-            )
+            rows.append(Row(self._flattener.weightless(relation, source), 1, None, source, 0))
             return
         for side in self._add_if_smooth(relation, source, part, rows):
             self._remover.constrain(side, part, rows)
@@ -260,7 +253,7 @@ class _Recogniser:
 
     def _add_if_smooth(self, relation: Any, source: Any, part: Part, rows: list[Row]) -> list[Row]:
         """Add a relation that holds no atom; of any other, return its sides as ``<=``."""
-        row, shapes = self._row(relation, source), self.shapes
+        row, shapes = components.as_row(relation, source, self.shapes), self.shapes
         expressions = [expr for _, expr in row.terms if expr.__class__ is not LinearExpression]
         if not any(map(shapes.has_atoms, expressions)) or all(
             shapes.is_constant(expr) for _, expr in row.terms
@@ -278,27 +271,6 @@ class _Recogniser:
         if row.lower is not None and not number(row.lower) <= -INFINITE:
             sides.append(Row(negated(row.terms), None, -row.lower, source, -1, side=-side))
         return sides
-
-    def _row(self, expr: Any, constraint: Any) -> Row:
-        """State a constraint with Pyomo's own body and bounds, on which the duals' signs rest."""
-        if expr.__class__ is RangedExpression:
-            lower, body, upper = expr.args
-            if self.shapes.degree(lower) or self.shapes.degree(upper):
-                raise StructureError(
-                    f"Constraint '{constraint.name}' is a range with a variable bound. "
-                    "Write it as two inequalities."
-                )
-            return Row([(1, body)], lower, upper, constraint)
-        if expr.__class__ not in (InequalityExpression, EqualityExpression):
-            lower, body, upper = constraint.to_bounded_expression()
-            return Row([(1, 0 if body is None else body)], lower, upper, constraint)
-        left, right = expr.args
-        equality = expr.__class__ is EqualityExpression
-        if right.__class__ in native_types or not right.is_potentially_variable():
-            return Row([(1, left)], right if equality else None, right, constraint)
-        if left.__class__ in native_types or not left.is_potentially_variable():
-            return Row([(1, right)], left, left if equality else None, constraint)
-        return Row([(1, left), (-1, right)], 0 if equality else None, 0, constraint)
 
     def _check_size(self) -> None:
         max_pieces = self.max_pieces

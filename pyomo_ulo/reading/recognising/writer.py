@@ -54,10 +54,11 @@ class ModelWriter:
         return self.flattener.margin is not None
 
     def is_summand(self, node: Any) -> bool:
-        objective = self.flattener.structure.objective
-        terms: list[Term] = [] if objective is None else [(1, objective.expr)]
+        structure = self.flattener.structure
+        terms: list[Term] = [(1, link.surplus) for link in structure.links]
+        terms += [] if structure.objective is None else [(1, structure.objective.expr)]
         return id(node) in self.once(
-            "summands", lambda: {id(x) for _, x in self.shapes.opened(terms, ATOM)}
+            ("summands", len(terms)), lambda: {id(x) for _, x in self.shapes.opened(terms, ATOM)}
         )
 
     def range(self, expr: Any) -> Interval:
