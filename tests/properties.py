@@ -100,6 +100,8 @@ def fixing(seed):
     for variable in subject.each(pyo.Var):
         if variable.value is not None and subject.rng.random() < share:
             variable.fix()
+    if subject.rng.random() < 0.2:
+        subject.model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     return subject.judge(subject.solve(**some_method(subject)))
 
 

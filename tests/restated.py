@@ -35,7 +35,7 @@ class Writer:
         )
         self.x = [self.model.x[j] * float(1 / units[j]) for j in range(width)]
         #: What rounding has left of a 0: in a bound of a variable that is in every sum.
-        self.dust = 1e-14 * (rng.spawn(1)[0].random() < 0.1)
+        self.dust = 1e-14 * (rng.spawn(1)[0].random() < 0.1 and RESTATED > 0)
         self.model.rows = pyo.ConstraintList()
         self.model.spare = pyo.Var(bounds=(-self.dust, self.dust))
         self.written = []

@@ -23,6 +23,8 @@ from pyomo_ulo.reading.vectors import Changeable
 
 @dataclass(eq=False)
 class _Statement:
+    """The arrays from which the members are written. Pickles name it."""
+
     batch: Batch
     lower: Changeable
     upper: Changeable

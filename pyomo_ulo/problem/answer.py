@@ -11,6 +11,8 @@ from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
 
 
 class Status(enum.Enum):
+    """How the solve of one subproblem ended."""
+
     SOLVED = enum.auto()
     #: The bound has reached the cutoff, and the solve ended there.
     CUT_OFF = enum.auto()
@@ -39,6 +41,8 @@ class Duals:
 
 @dataclass(slots=True)
 class Answer:
+    """The result of one subproblem: from a subsolver a claim, from an oracle checked."""
+
     status: Status
     #: A proven lower bound on the piece over the rows asked for, and so over all rows.
     bound: float = -math.inf

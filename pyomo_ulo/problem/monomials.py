@@ -36,6 +36,8 @@ class Monomials:
 
 
 class Collector:
+    """Gathers the monomials of functions, one block after another."""
+
     def __init__(self) -> None:
         none = np.zeros(0, np.int64)
         self._blocks: list[tuple[Any, ...]] = [(none, np.zeros(0), none, none, np.zeros(0))]

@@ -20,6 +20,8 @@ _SOLVERS_ZERO = 1e-10
 _FEW_DIGITS, _WHOLE = 5, 1e-9
 #: A row that could not hold at all is forgiven so many times its allowance.
 _GENEROUS = 4
+#: For a global solver a row is widened by this share of it, which the objective may profit from.
+_WIDENED = 0.3
 #: By so much any two bounds may cross.
 _CROSSING = 1e-8
 #: A difference of nearly equal numbers has at most so many significant bits.
@@ -69,9 +71,7 @@ def _play(size: Floats) -> Floats:
     return np.minimum(PLAIN, _SOLVERS_ZERO + FEASIBILITY * size) + LARGE_TERMS * size
 
 
-def forgiven(
-    rows: Rows, allowance: Floats, lower: Floats, upper: Floats, integer: Mask | None = None
-) -> Rows:
+def forgiven(rows: Rows, allowance: Floats, lower: Floats, upper: Floats, integer: Mask) -> Rows:
     """Move each row's bounds by about its ``allowance``, the doubt of its fixed terms: to 0, or
     as far as the row needs to hold somewhere within the columns' bounds."""
     if not (chosen := np.flatnonzero(allowance)).size:
@@ -88,8 +88,8 @@ def forgiven(
     low[chosen], high[chosen] = low[chosen] + step, high[chosen] + step
     # A global solver's points lean on its tolerance, and its bound tightening has none. A convex
     # solve widens the rows only where it must, which keeps its points exact.
-    if general or (integer is not None and integer.any()):
-        margin = allowance * (functions.curved | bool(general))
+    if general or integer.any():
+        margin = _WIDENED * allowance * (functions.curved | bool(general))
         low, high = low - margin, high + margin
     return replace(rows, lower=low, upper=high)
 

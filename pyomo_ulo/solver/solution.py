@@ -125,10 +125,10 @@ class PointLoader(Loader):
         general = problem.is_general and self._selection.takes_matrices
         if rows is None or problem.is_integer or general:
             return None
-        lazy = problem.lazy
-        rows = np.union1d(rows, np.flatnonzero(lazy.excess(self._point) > -ACTIVE * lazy.magnitude))
-        budget, start = Budget(max(self._seconds, _GRACE)), np.zeros(problem.width)
+        lazy, start = problem.lazy, np.zeros(problem.width)
         start[: problem.shared_width] = self._point[: problem.shared_width]
+        rows = np.union1d(rows, np.flatnonzero(lazy.excess(start) > -ACTIVE * lazy.magnitude))
+        budget = Budget(max(self._seconds, _GRACE))
         with budget.catching_ctrl_c(), closing(self._selection.oracle(problem, budget)) as oracle:
             while (answer := oracle.solve(0, rows, duals=True, start=start)).violated.size:
                 rows = np.union1d(rows, answer.violated)

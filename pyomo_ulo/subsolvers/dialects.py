@@ -19,6 +19,8 @@ _ALL_NODES = 2**31 - 1
 
 @dataclass(frozen=True)
 class Dialect:
+    """What is known of one of Pyomo's solvers."""
+
     #: The words that the solver's name contains.
     words: tuple[str, ...] = ()
     abilities: Abilities = field(default_factory=Abilities)

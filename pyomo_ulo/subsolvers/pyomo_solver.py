@@ -69,6 +69,8 @@ def is_available(name: str) -> bool:
 
 
 class PyomoSubsolver(Subsolver):
+    """Solves a submodel with one of Pyomo's solvers."""
+
     def __init__(
         self,
         solver: Any,

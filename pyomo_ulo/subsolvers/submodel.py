@@ -34,6 +34,8 @@ class Changes:
 
 
 class Submodel:
+    """A Pyomo model that is changed from one subproblem to the next."""
+
     def __init__(self, core: Core, dialect: Dialect) -> None:
         self._core = core
         self._dialect = dialect

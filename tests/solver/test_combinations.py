@@ -103,3 +103,12 @@ def test_before_any_solve_the_variables_bounds_give_one(method):
     results = solve(m, method=method, iteration_limit=0)
     assert status(results) == "maxIterations"
     assert results.problem.lower_bound == close_to(-2 + 4 - 1)
+
+
+def test_duals_when_every_variable_is_fixed():
+    m = pyo.ConcreteModel()
+    m.x, m.dual = pyo.Var(), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.x.fix(1)
+    m.cap = pyo.Constraint([1, 2], rule=lambda m, k: m.x <= k)
+    m.objective = pyo.Objective(expr=m.x)
+    assert (status(solve(m)), list(m.dual.values())) == ("optimal", [0, 0])
