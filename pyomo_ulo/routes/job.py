@@ -66,6 +66,8 @@ class Job:
     def names(self, columns: Indices, most: int) -> str:
         """Return the first variables of some columns for a message, and how many are left."""
         columns = self.written_columns(columns)
+        if (users := columns[np.isin(columns, self.compiled.user_columns)]).size:
+            columns = users  # ours follow from those
         shown = ", ".join(f"'{self.compiled.variables[k].name}'" for k in columns[:most])
         return shown + (f" and {len(columns) - most} more" if len(columns) > most else "")
 
