@@ -138,7 +138,7 @@ def _continuous(problem: Problem) -> Problem:
 def _refusal(compiled: Compiled, wanted: Selection) -> str:
     problem, last = compiled.problem, Selection("scip", {}) if wanted.automatic else wanted
     tapes = [*problem.parts.tapes.values(), *problem.rows.functions.tapes.values()]
-    for source, tape in zip(compiled.nonconvex, tapes, strict=True):
+    for source, tape in zip(compiled.nonconvex, tapes, strict=False):
         for name in (name for _, name, _ in tape.operations()):
             if name in getattr(last.abilities, "lacks", ()):
                 return (
@@ -163,6 +163,8 @@ def _obstacle(compiled: Compiled) -> str:
     if problem.is_general:
         what = "a nonconvex quadratic" if problem.is_polynomial else "nonlinear and maybe nonconvex"
         return f"'{compiled.nonconvex[0].name}' is {what}"
+    if (len(compiled.sources), len(compiled.variables)) != (len(problem.rows), len(problem.lower)):
+        return f"The model has {_KINDS[problem.kind]}"  # a normal form's numbers name nothing
     if problem.has_cones:
         example = compiled.sources[problem.rows.functions.owner[0]]
     elif problem.has_squares:
