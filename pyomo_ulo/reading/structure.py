@@ -119,7 +119,7 @@ class Choice:
     in_objective: bool = False
     #: Whether each option is one row, with another member in the place of its minimum or maximum.
     splits_row: bool = False
-    #: The minimum, maximum or ``abs`` whose members the options are.
+    #: The minimum, maximum or ``abs`` whose members label the options.
     node: Any = None
     #: The choices of other atoms than the user's minima and maxima are no part of a piece's label.
     is_labelled: bool = True

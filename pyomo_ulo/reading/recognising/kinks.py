@@ -65,8 +65,8 @@ class Kink:
 
     def choice(self, source: Any, **marks: bool) -> Choice:
         """Return a choice of its branches, with no options yet."""
-        labels = list(self.atom.labels())
-        return Choice(source, labels, [], node=self.node, is_labelled=self.is_labelled, **marks)
+        labels, node = list(self.atom.labels()), self.node if self.is_labelled else None
+        return Choice(source, labels, [], node=node, is_labelled=self.is_labelled, **marks)
 
 
 class KinkRemover:
