@@ -34,7 +34,10 @@ SUITES = {
         "generated_constraints.run",
         "tours and outages, with constraints from a function",
     ),
-    "schedules": ("schedules.contest.run", "job shops and packings; --data for job-shop files"),
+    "schedules": (
+        "schedules.interval_rivals.run",
+        "job shops and packings; --data for job-shop files",
+    ),
     "questions": ("questions.run", "rankings and cutoffs against one solve"),
     "parallel": ("runners.of_workers", "one and two threads, and Dask workers"),
     "protocol": ("runners.of_protocol", "the paper's curves of bounds against time"),

@@ -2,11 +2,14 @@ import csv
 import json
 import subprocess
 import sys
+from importlib import import_module
 
 import forked
 import pytest
 import yaml
 from support import ROOT, close_to, needs
+
+from pyomo_ulo.cli import SUITES
 
 EXAMPLES = ROOT / "examples"
 TARIFFS = [EXAMPLES / "tariffs.py", EXAMPLES / "tariffs.dat"]
@@ -168,6 +171,12 @@ def test_bench(pyomo, tmp_path):
     assert {"protocol.csv", "primal_gap.png", "certificate.png"} < {
         p.name for p in (tmp_path / "out").iterdir()
     }
+
+
+@pytest.mark.parametrize("suite", SUITES)
+def test_every_suite_has_its_function(suite):
+    module, function = SUITES[suite][0].rsplit(".", 1)
+    assert callable(getattr(import_module(f"pyomo_ulo.bench.{module}"), function))
 
 
 def test_other_pyomo_commands_do_not_load_the_engine():
