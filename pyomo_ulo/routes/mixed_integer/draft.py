@@ -17,6 +17,8 @@ Entries = tuple[Any, Any, Any]
 
 
 class Draft:
+    """A mixed-integer model under construction, whose first columns are the program's."""
+
     def __init__(self, program: Program, lower: Floats, upper: Floats) -> None:
         self.lower, self.upper, self.integer = lower, upper, program.integer
         self.objective, self._units = program.objective, program.units

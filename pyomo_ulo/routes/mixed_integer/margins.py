@@ -22,6 +22,8 @@ _MOST_ENTRIES = 2_000_000
 
 @dataclass(eq=False)
 class Margins:
+    """The most by which the conditions can be missed."""
+
     #: For each condition, anywhere in the scope.
     anywhere: Floats
     #: For each condition, within the bounds of its own option.
