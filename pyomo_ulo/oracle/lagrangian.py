@@ -55,6 +55,8 @@ _AT_LIMIT = 0.999
 
 @dataclass(eq=False)
 class _Minorant:
+    """The linear function below the objective that some multipliers give."""
+
     multipliers: Floats
     #: The linear function's least value, and its value at the point.
     bound: float

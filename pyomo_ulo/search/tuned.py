@@ -69,6 +69,7 @@ class Tuned:
         self._threads = threads or Threads()
         problem = oracle.problem
         self._may_sweep = problem.kind == "LP" and not len(problem.own) and holds_all_rows(oracle)
+        self._was_refused = False
         self._account = Account(is_short=self._may_sweep)
         self._screening = Schedule(oracle, self._account, self._threads)
         self._shape = oracle.piece_count, oracle.row_count, oracle.column_count
@@ -168,8 +169,10 @@ class Tuned:
             return False
         costs, constants = linear.costs(pieces)
         if (swept := self._oracle.sweep(costs, run.all_rows, run.cutoff - constants)) is None:
-            self._may_sweep = False
+            # HiGHS refuses once after a solve that another attempt had to rescue.
+            self._may_sweep, self._was_refused = not self._was_refused, True
             return False
+        self._was_refused = False
         run.begin_iteration()
         multipliers, efforts = swept
         losers = pieces[: len(multipliers)]

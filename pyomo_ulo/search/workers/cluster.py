@@ -27,6 +27,8 @@ _GONE = "lost", "cancelled"
 
 
 class DaskTeam(Coordinator):
+    """The threads of a cluster's workers, each with a task in flight."""
+
     is_remote = True
     task_work = work.REMOTE_TASK
 

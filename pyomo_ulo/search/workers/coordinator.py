@@ -34,6 +34,8 @@ _LEAST_WORK = 1e-6
 
 @dataclass
 class Task:
+    """Some pieces for a worker to close, with what the run knows so far."""
+
     pieces: Indices
     bounds: Floats
     incumbent: Any
@@ -46,6 +48,8 @@ class Task:
 
 @dataclass
 class TaskResult:
+    """What a worker has proven and found."""
+
     pieces: Indices
     bounds: Floats
     settled: Mask

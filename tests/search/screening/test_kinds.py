@@ -12,11 +12,23 @@ import pytest
 from pyomo.gdp import Disjunction
 from support import check_bounds, close_to, solve, status
 
-from pyomo_ulo import maximum, minimum, norm
+from pyomo_ulo import ULO, maximum, minimum, norm
+from pyomo_ulo.budget import Budget
+from pyomo_ulo.problem.linear_pieces import linear_pieces
+from pyomo_ulo.problem.relaxation import relax
+from pyomo_ulo.search.run import Run, Settings
 from pyomo_ulo.search.screening import schedule
 from pyomo_ulo.search.screening.account import Account
+from pyomo_ulo.search.screening.dense.box import below
+from pyomo_ulo.search.screening.dense.dense_batch import DenseBatch
+from pyomo_ulo.search.screening.dense.region import FeasibleRegion
+from pyomo_ulo.search.screening.screen import Screen
+from pyomo_ulo.search.screening.sparse.duality import SparseCertifier
+from pyomo_ulo.search.screening.sparse.sparse_batch import SparseBatch
+from pyomo_ulo.solver.pipeline import read
+from pyomo_ulo.threads import Threads
 
-PIECES, WIDTH = 16, 5
+PIECES, WIDTH, ROUNDS = 16, 5, 6
 
 
 class Draft:
@@ -148,6 +160,24 @@ def eagerly(solver, model, **options):
         return solver.solve(model, method="pieces", **options)
 
 
+def pushed_bounds(model, piece, ceiling):
+    """Yield each method's bounds after rounds with no incumbent, which push them all the way."""
+    compiled, selection = read(model, ULO().config, Budget())
+    oracle = selection.oracle(problem := compiled.problem, Budget())
+    rows = np.arange(oracle.row_count)
+    solved = piece, oracle.solve(piece, rows), rows
+    batches = [DenseBatch(FeasibleRegion(below(relax(problem), ceiling)), solved, Threads())]
+    if (linear := linear_pieces(problem)) is not None:
+        certifier = SparseCertifier(linear, problem.complete(solved[1].point))
+        batches.append(SparseBatch(certifier, solved, Threads()))
+    for screen in map(Screen, batches):
+        screen.share(run := Run(oracle, Settings(), Budget()), *solved)
+        for _ in range(ROUNDS):
+            screen.refill(run, run.open_pieces())
+            screen.begin_round(run)()
+        yield run.bounds
+
+
 def agree(kind, rows, seed):
     """Return how many subsolves the search took, and how many pieces there are."""
     model, solver = build(kind, rows, seed), pyo.SolverFactory("ulo")
@@ -163,6 +193,8 @@ def agree(kind, rows, seed):
         assert found.problem.upper_bound == close_to(minima.min())
         check_bounds(minima, found)
         check_bounds(minima, again)
+        for bounds in pushed_bounds(model, int(minima.argmin()), minima.min() + 2):
+            assert np.all(bounds <= minima + 1e-6 * (1 + np.abs(minima)))
         if "best" in options:
             ranked = [place.value for place in again.ulo.ranking]
             assert ranked == close_to([value for value in np.sort(minima)[:3] if value < np.inf])
@@ -176,7 +208,7 @@ def test_bounds_agree_with_enumeration_and_spare_solves(kind, rows):
 
 
 if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:])
+    first, count, ROUNDS = *map(int, sys.argv[1:]), 20
     for case in CASES:
         counts = []
         for seed in range(first, first + count):

@@ -110,7 +110,9 @@ class SparseBatch(PieceBatch):
     def round_work(self) -> float:
         lp, count = self._lp, len(self)
         entries = lp.matrix.nnz * self._moving // lp.width
-        iterating = work.gradient_steps(count * (_ITERATIONS + 4), entries, lp.height, self._moving)
+        iterating = work.gradient_steps(
+            (count + 1) * (_ITERATIONS + 4), entries, lp.height, self._moving
+        )
         return iterating + 2 * self._certifier.work(count, count)
 
     def estimates(self) -> Floats:
