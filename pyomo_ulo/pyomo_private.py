@@ -6,7 +6,7 @@ tests/test_pyomo_private.py has a test for each name.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from pyomo.core import SymbolMap
@@ -77,6 +77,12 @@ class OwnText:
 def use_member_class(component_class: Any, member_class: type) -> None:
     """Ask that a kind of indexed component make its members of this class."""
     component_class._ComponentDataClass = member_class
+
+
+def component_types(block: Any) -> Collection[type]:
+    """Return the types of a block's own components, active or not."""
+    kinds: Collection[type] | None = getattr(block, "_ctypes", None)
+    return block.collect_ctypes(descend_into=False) if kinds is None else kinds
 
 
 def complemented(condition: Any) -> tuple[Any, ...]:

@@ -111,3 +111,8 @@ def test_args_of_a_complementarity(m):
 def test_apply_operation_of_a_node(m):
     assert pyomo_private.apply_operation(m.x[0] ** m.x[1], [2, 3]) == 8
     assert hasattr(m.x[0] ** 2, "_apply_operation"), "evaluation still works, but is slower"
+
+
+def test_ctypes_of_a_block(m):
+    assert set(pyomo_private.component_types(m)) == m.collect_ctypes(descend_into=False)
+    assert hasattr(m, "_ctypes"), "reading still works, but is slower"

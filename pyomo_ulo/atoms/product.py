@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from pyomo.common.numeric_types import value as evaluated
+from pyomo.core import Binary
 from pyomo.core.expr.numeric_expr import DivisionExpression, PowExpression, ProductExpression
 
 from pyomo_ulo.atoms.atom import Atom, Inspector, Term, Values, Writer
@@ -117,7 +118,7 @@ def _times(few: Any, other: Any, direction: float, writer: Writer) -> Any:
         return few
     product = _stand_in(few, other, writer)
     if is_binary and writer.values(other) == _BINARY:
-        product.bounds = 0, 1
+        product.domain = Binary  # a model of integers stays one
         if direction >= 0 and writer.is_new(id(product), 1):
             writer.at_most(few + other - 1, product)
         if direction <= 0 and writer.is_new(id(product), -1):

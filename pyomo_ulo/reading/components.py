@@ -9,7 +9,16 @@ from itertools import groupby
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
-from pyomo.core import Block, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix
+from pyomo.core import (
+    Block,
+    BooleanVar,
+    Constraint,
+    LogicalConstraint,
+    Objective,
+    SOSConstraint,
+    Suffix,
+    Var,
+)
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr.relational_expr import (
@@ -23,7 +32,7 @@ from pyomo.mpec import Complementarity
 from pyomo.network import Port
 
 from pyomo_ulo.errors import StructureError
-from pyomo_ulo.pyomo_private import complemented
+from pyomo_ulo.pyomo_private import complemented, component_types
 from pyomo_ulo.reading.expressions.shapes import Shapes, variables_in
 from pyomo_ulo.reading.structure import Row
 
@@ -78,6 +87,8 @@ def active_objective(model: Any) -> Any:
 
 def active(block: Any, ctype: type) -> list[Any]:
     """Return a block's active components of one type, without those inside its Disjuncts."""
+    if ctype not in (kinds := component_types(block)) and Block not in kinds:
+        return []  # as in most Disjuncts, of which there may be very many
     return list(block.component_data_objects(ctype, active=True, descend_into=Block))
 
 
@@ -180,6 +191,8 @@ def _numeric_variables(*expressions: Any) -> Iterator[Any]:
 
 
 def _refuse_others(model: Any, understood: set[type]) -> None:
+    if {BooleanVar, Constraint, Var}.issuperset(component_types(model)):
+        return
     for block in model.block_data_objects(active=True):
         for ctype in block.collect_ctypes(active=True, descend_into=False) - understood:
             if not (issubclass(ctype, ActiveComponent) or ctype.__name__ in _REMEDIES):
