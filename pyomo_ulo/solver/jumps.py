@@ -69,12 +69,16 @@ class _Judge:
             self.margins[row + job.problem.lazy_count] = margin
         self.has_refused = self.is_stuck = False
         self._substitutes: set[bytes] = set()
+        #: The witness towards which the last point was moved.
+        self._inside: Floats | None = None
 
     def accept_or_end(self, point: Floats) -> Floats | Rows | None:
         """Once there is nothing new to take in the place of a point, end the run, as an empty set
         of cuts does. Branching would never get rid of a boundary with nothing behind it."""
         self.has_refused = False
         found = self.accept(point)
+        if (cuts := self._cuts_inside()) is not None:
+            return cuts
         if self.has_refused and self.margins.any():
             if found is None or found.tobytes() in self._substitutes:
                 self.is_stuck = True
@@ -103,12 +107,14 @@ class _Judge:
         self.has_refused = True
         return best
 
-    def accept_pair(self, doubled: Problem, witness: Indices, pair: Floats) -> Floats | None:
+    def accept_pair(self, doubled: Problem, witness: Indices, pair: Floats) -> Floats | Rows | None:
         """Do the same for a point of the problem with witnesses."""
         count = len(witness)
         pieces = np.isfinite(doubled.piece_values(pair)) if self._job.settings.best > 1 else None
         if (point := self.accept(pair[:count], pair[witness], pieces)) is None:
             return None
+        if (cuts := self._cuts_inside()) is not None:
+            return cuts.take(NO_ROWS)
         # A piece of a ranking may take a member of a minimum that is not the least.
         tight, loose = (
             np.append(self._problem.complete(point, tight=way), pair[count:])
@@ -117,6 +123,13 @@ class _Judge:
         if pieces is not None and np.isinf(doubled.piece_values(tight)[pieces]).any():
             return loose
         return tight
+
+    def _cuts_inside(self) -> Rows | None:
+        """The step across a boundary is within the tolerance of the user's function, which would
+        not notice that it forbids the whole side. So it is shown the witness too."""
+        witness, self._inside = self._inside, None
+        verdicts = () if witness is None else (each(witness) for each in self._job.acceptors)
+        return next((each for each in verdicts if isinstance(each, Rows)), None)
 
     def _values(self, point: Floats) -> Floats:
         if self._job.settings.best > 1:
@@ -128,6 +141,7 @@ class _Judge:
         witness = self.witness(point) if witness is None and self.margins.any() else witness
         if witness is None:
             return
+        self._inside = witness
         here, there = self._values(point)[pieces], self._values(witness)[pieces]
         rises = (there - here) / np.maximum(1.0, np.abs(here))
         share = _LOSS / rises[np.isfinite(rises)].max(initial=_LOSS)

@@ -426,3 +426,16 @@ def test_the_function_may_solve_another_model(solver):
             yield sum((1 + round(inner.u[k].value)) * m.x[k] for k in m.x) <= 9
 
     assert solve(m, separate=worst_case).problem.lower_bound == 9
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "mixed_integer"}, {"best": 2}])
+def test_a_generated_constraint_on_a_jump_closes_the_side_behind_it(options):
+    def at_least_four(m):
+        if m.x.value < 4 - 1e-6:
+            yield m.x >= 4
+
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 10))
+    m.objective = pyo.Objective(expr=pyo.Expr_if(m.x >= 4, 20, 0) - m.x)
+    results = solve(m, separate=at_least_four, **options)
+    assert (status(results), pyo.value(m.objective)) == ("optimal", close_to(10))

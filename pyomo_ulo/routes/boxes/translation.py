@@ -44,8 +44,8 @@ def check_form(problem: Problem, ranks: list[RankTerm]) -> int:
     """Decline what shows without any work. Return the variables, less one for each equation."""
     if problem.is_integer and not ranks:
         raise Declined(
-            "it has integer variables, or a k-th or a sum of k members that is more than a summand "
-            "of the objective"
+            "it has integer variables, logic or a jump, or a k-th or a sum of k members that is "
+            "more than a summand of the objective"
         )
     if problem.is_general:
         raise Declined("it has a function that is not known to be convex")
