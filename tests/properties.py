@@ -168,7 +168,9 @@ def cents(seed):
     if not subject.learn():
         return "no solution"
     m, rng = subject.model, subject.rng
-    digits, solved = rng.integers(2, 8), math.isfinite(subject.optimum)
+    # A nonconvex solution is inexact, so a bound there may truly cut off the corner beside it.
+    digits = rng.integers(2, 8)
+    solved = math.isfinite(subject.optimum) and subject.kind != "nonconvex"
     m.booked, m.tight = pyo.VarList(), pyo.ConstraintList()
 
     def balance():

@@ -6,7 +6,7 @@ from support import needs
 
 #: Seeds on which a fault once showed.
 FORMER = {
-    "fixing": [70, 104, 164, 278, 509, 713, 749, 788],
+    "fixing": [70, 104, 164, 278, 509, 713, 749, 788, 10229],
     "options": [],
     "cents": [51, 54, 81, 202],
 }

@@ -83,7 +83,9 @@ def forgiven(rows: Rows, allowance: Floats, lower: Floats, upper: Floats, intege
     high[(np.abs(high) <= noise) & ((high < 0) | (rows.lower == rows.upper))] = 0
     least, most = ranges(functions.take(chosen), lower, upper)
     step = np.fmax(0, least - high[chosen]) + np.fmin(0, most - low[chosen])
-    step[~(np.abs(step) <= _GENEROUS * allowance[chosen])] = 0
+    # With no free term, it keeps the most that a row with small coefficients may be missed by.
+    limit = _GENEROUS * allowance[chosen] + 2 * PLAIN * (least == most)
+    step[~(np.abs(step) <= limit)] = 0
     # Both sides move, so that an equation stays one.
     low[chosen], high[chosen] = low[chosen] + step, high[chosen] + step
     # A global solver's points lean on its tolerance, and its bound tightening has none. A convex
