@@ -30,10 +30,6 @@ def _dot(coefficients: Floats, variables: Any) -> Any:
     return sum(c * variables[k] for k, c in enumerate(coefficients.tolist()))
 
 
-def _residuals(features: Floats, response: Floats, x: Any) -> list[Any]:
-    return [_dot(a, x) - b for a, b in zip(features, response.tolist(), strict=True)]
-
-
 def _minimise(scip: Any, linear: list[Any], squares: list[Any]) -> None:
     """SCIP's objective is linear. An epigraph for each square gives it its best cuts."""
     from pyscipopt import quicksum
@@ -45,11 +41,24 @@ def _minimise(scip: Any, linear: list[Any], squares: list[Any]) -> None:
 
 
 @dataclass
-class ClippedFit:
-    """Regression in which no residual's square, or absolute value, costs more than ``cap``."""
+class _Regression:
+    """Data to be fitted by a linear function."""
 
     features: Floats
     response: Floats
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.features.shape[0], self.features.shape[1]
+
+    def _residuals(self, x: Any) -> list[Any]:
+        return [_dot(a, x) - b for a, b in zip(self.features, self.response.tolist(), strict=True)]
+
+
+@dataclass
+class ClippedFit(_Regression):
+    """Regression in which no residual's square, or absolute value, costs more than ``cap``."""
+
     power: int
     cap: float
     #: The bound on each coefficient's magnitude.
@@ -65,17 +74,10 @@ class ClippedFit:
         noise = np.where(random.random(terms) < 0.3, 10, 0.3) * random.normal(size=terms)
         return cls(features, features @ truth + noise, power, 1.0, 10.0)
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.features.shape[0], self.features.shape[1]
-
     def model(self) -> Any:
         m = pyo.ConcreteModel()
         m.x = pyo.Var(range(self.shape[1]), bounds=(-self.limit, self.limit))
-        losses = (
-            r**2 if self.power == 2 else abs(r)
-            for r in _residuals(self.features, self.response, m.x)
-        )
+        losses = (r**2 if self.power == 2 else abs(r) for r in self._residuals(m.x))
         m.objective = pyo.Objective(expr=sum(minimum(loss, self.cap) for loss in losses))
         return m
 
@@ -83,9 +85,7 @@ class ClippedFit:
         x = [scip.addVar(lb=-self.limit, ub=self.limit) for _ in range(self.shape[1])]
         largest = self.limit * np.abs(self.features).sum(1) + np.abs(self.response)
         errors, clipped = [], []
-        for residual, big in zip(
-            _residuals(self.features, self.response, x), largest.tolist(), strict=True
-        ):
+        for residual, big in zip(self._residuals(x), largest.tolist(), strict=True):
             error, outlier = scip.addVar(ub=self.cap ** (1 / self.power)), scip.addVar(vtype="B")
             scip.addCons(residual <= error + big * outlier)
             scip.addCons(-residual <= error + big * outlier)
@@ -95,11 +95,9 @@ class ClippedFit:
 
 
 @dataclass
-class TrimmedFit:
+class TrimmedFit(_Regression):
     """Regression by the sum of the ``kept`` least squared residuals, or by the last of those."""
 
-    features: Floats
-    response: Floats
     kept: int
     is_sum: bool
     #: The bound on each coefficient's magnitude.
@@ -111,14 +109,10 @@ class TrimmedFit:
         data = ClippedFit.random(terms, variables, 2)
         return cls(data.features, data.response, (terms + variables + 1) // 2, is_sum, limit)
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.features.shape[0], self.features.shape[1]
-
     def model(self) -> Any:
         m = pyo.ConcreteModel()
         m.x = pyo.Var(range(self.shape[1]), bounds=(-self.limit, self.limit))
-        squares = [r**2 for r in _residuals(self.features, self.response, m.x)]
+        squares = [r**2 for r in self._residuals(m.x)]
         rank = sum_smallest if self.is_sum else kth_smallest
         m.objective = pyo.Objective(expr=rank(squares, self.kept))
         return m
@@ -128,7 +122,7 @@ class TrimmedFit:
         largest = self.limit * np.abs(self.features).sum(1) + np.abs(self.response)
         errors = [scip.addVar() for _ in range(len(largest) if self.is_sum else 1)]
         outliers = [scip.addVar(vtype="B") for _ in largest]
-        for k, residual in enumerate(_residuals(self.features, self.response, x)):
+        for k, residual in enumerate(self._residuals(x)):
             room = errors[k % len(errors)] + float(largest[k]) * outliers[k]
             scip.addCons(residual <= room)
             scip.addCons(-residual <= room)

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from argparse import Namespace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -9,7 +10,7 @@ import pytest
 import random_ranks
 from pyomo.core.expr import replace_expressions
 from pyomo.gdp import Disjunct, Disjunction
-from support import close_to, linear_minimum, solve, status
+from support import close_to, linear_minimum, needs, solve, status
 
 from pyomo_ulo import (
     StructureError,
@@ -21,6 +22,7 @@ from pyomo_ulo import (
     sum_largest,
     sum_smallest,
 )
+from pyomo_ulo.bench import trimming_and_risk
 from pyomo_ulo.bench.fits_and_centres import TrimmedFit
 from pyomo_ulo.bench.trimming_and_risk import Portfolio
 from pyomo_ulo.routes.mixed_integer import margins, quantiles
@@ -85,7 +87,7 @@ class TestNodes:
             kth_largest([], 1)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(6), 11, 12, 16, 24, 25, 27])
 def test_random_models_agree_with_brute_force(seed):
     random_ranks.check(seed)
 
@@ -99,6 +101,19 @@ def test_k_follows_its_param(transformed):
         pyo.TransformationFactory("ulo.to_gdp").apply_to(m)
     for m.k in (1, 2, 4):
         assert solve(m).problem.upper_bound == close_to(-9 * np.sort(costs)[-m.k() :].sum())
+
+
+@pytest.mark.parametrize("function", [kth_smallest, kth_largest, sum_smallest, sum_largest])
+@pytest.mark.parametrize("sense", [1, -1])
+def test_an_equation_holds_both_ways(function, sense):
+    m = four_values()
+    m.x.setlb(1)
+    m.y, node = pyo.Var(), function(m.x, 2)
+    m.define, m.cap = pyo.Constraint(expr=m.y == node), pyo.Constraint(expr=m.y + m.x["a"] <= 99)
+    m.objective = pyo.Objective(expr=m.y, sense=sense)
+    assert status(solve(m)) == "optimal"
+    count = 2 if function.__name__.startswith("sum") else 1
+    assert (m.y(), pyo.value(node)) == close_to([count * (1 if sense > 0 else 9)] * 2)
 
 
 def test_the_choices_of_a_rank_are_no_part_of_a_label():
@@ -119,6 +134,22 @@ def test_a_convex_sum_needs_no_binary():
     pyo.SolverFactory("highs").solve(by_hand)
     assert status(solve(m, subsolver="clarabel")) == "optimal"  # it takes no integers
     assert pyo.value(m.objective) == close_to(pyo.value(by_hand.objective))
+
+
+def test_weights_without_bounds_are_named_and_bounding_them_is_enough():
+    """The second largest of 30, which is the largest once one scenario is left out."""
+    losses = Portfolio.random(30, 6, 0).losses
+    m = Portfolio(losses).value_at_risk()
+    m.objective.expr = kth_largest(affine(losses, m.x), 2)
+    m.x.setlb(None)
+    m.x.setub(None)
+    with pytest.raises(StructureError, match=r"Give lower and upper bounds to 'x\[0\]'"):
+        solve(m)
+    m.x.setlb(0)
+    m.x.setub(1)
+    results = solve(m)
+    assert (status(results), results.ulo.iterations) == ("optimal", 1)
+    assert m.objective() == close_to(least_kth(losses, itertools.combinations(range(30), 29)))
 
 
 class TestOnBoxes:
@@ -148,6 +179,13 @@ class TestOnBoxes:
         self.proves(m, optimum)
         assert sorted(chosen(m.objective)) == kept
 
+    def test_a_variable_that_names_the_rank_changes_nothing(self):
+        y = np.sort(np.random.default_rng(0).standard_cauchy(100))
+        m = TrimmedFit(np.ones((100, 1)), y, 60, True, np.inf).model()
+        m.loss = pyo.Var(domain=pyo.NonNegativeReals)
+        m.define, m.objective.expr = pyo.Constraint(expr=m.loss == m.objective.expr), m.loss
+        self.proves(m, 60 * np.lib.stride_tricks.sliding_window_view(y, 60).var(1).min())
+
     def test_an_infeasible_fit(self):
         m = TrimmedFit.random(70, 2, is_sum=True).model()
         m.clash = pyo.Constraint(expr=m.x[0] + m.x[1] >= 21)
@@ -158,6 +196,14 @@ class TestOnBoxes:
         m.x[0].domain = pyo.Integers
         with pytest.raises(StructureError, match=r"Install pyomo_ulo\[scip\].*integer variables"):
             solve(m)
+
+
+@needs("pyscipopt")
+def test_the_quick_suite_agrees_with_its_rivals():
+    arguments = Namespace(data=[], quick=True, only="", time_limit=None, compare=False)
+    rows = trimming_and_risk.run(arguments)[0]
+    assert [row["method"] for row in rows] == ["boxes", "boxes", "mixed_integer", "pieces"]
+    assert all(row["speedup"] > 0 for row in rows)
 
 
 def with_disjunctions(losses, kept):

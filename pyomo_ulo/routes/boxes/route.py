@@ -35,6 +35,8 @@ _NAMES_SHOWN = 8
 
 @dataclass(eq=False)
 class _Start:
+    """What was prepared in order to say whether the boxes can take a job."""
+
     preparation: Preparation
     #: Where branching begins, or what ended the run before that.
     begin: tuple[Coordinates, OpenBoxes] | Termination | None = None

@@ -107,9 +107,10 @@ class Program:
     def cardinalities(self) -> list[Cardinality]:
         if np.all(self.indicator < 0):
             return []
-        # One of many, or all but one, needs nothing beyond the Ms that any choice gets.
+        # A row that asks for one of many needs nothing beyond the Ms that any choice gets.
         found = find_cardinalities(self.tree, self.indicator, self.shared)
-        return [each for each in found if 1 < each.count < len(each.kept) - 1]
+        plain = {each.row for each in found if each.count == 1}
+        return [each for each in found if each.row not in plain]
 
     @cached_property
     def condition_starts(self) -> Indices:
