@@ -137,19 +137,25 @@ def test_a_convex_sum_needs_no_binary():
 
 
 def test_weights_without_bounds_are_named_and_bounding_them_is_enough():
-    """The second largest of 30, which is the largest once one scenario is left out."""
-    losses = Portfolio.random(30, 6, 0).losses
-    m = Portfolio(losses).value_at_risk()
-    m.objective.expr = kth_largest(affine(losses, m.x), 2)
+    case = Portfolio.random(60, 6, 0)
+    m, by_hand = case.value_at_risk(), case.value_at_risk_by_hand()
     m.x.setlb(None)
     m.x.setub(None)
     with pytest.raises(StructureError, match=r"Give lower and upper bounds to 'x\[0\]'"):
         solve(m)
     m.x.setlb(0)
     m.x.setub(1)
+    pyo.SolverFactory("highs").solve(by_hand)
+    assert (status(solve(m)), m.objective()) == ("optimal", close_to(by_hand.objective(), 1e-4))
+
+
+def test_a_second_largest_has_its_ms_and_so_takes_one_solve():
+    case = Portfolio.random(20, 6, 0)
+    m = case.value_at_risk()
+    m.objective.expr = kth_largest(affine(case.losses, m.x), 2)
     results = solve(m)
     assert (status(results), results.ulo.iterations) == ("optimal", 1)
-    assert m.objective() == close_to(least_kth(losses, itertools.combinations(range(30), 29)))
+    assert m.objective() == close_to(least_kth(case.losses, itertools.combinations(range(20), 19)))
 
 
 class TestOnBoxes:
