@@ -32,7 +32,7 @@ class RankRanges:
         #: Whether each member can be among the k least, and whether it can be among the others.
         self.may_count, self.may_not = lows <= self._top, highs >= following
         if layer.operator is Operator.SUM_SMALLEST:
-            level = self._bottom + _LEVEL * (self._top - self._bottom)
+            level: Floats = self._bottom + _LEVEL * (self._top - self._bottom)
             rests: Floats = np.minimum(lows - level, 0)
             spread = highs - lows
             spread += TINY
