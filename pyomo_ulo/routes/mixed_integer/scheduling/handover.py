@@ -13,10 +13,11 @@ from pyomo_ulo.errors import StructureError
 from pyomo_ulo.problem.matrices import is_dense
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.routes.job import Job
-from pyomo_ulo.routes.mixed_integer.program import Program
+from pyomo_ulo.routes.mixed_integer.program import Program, columns_in
 from pyomo_ulo.routes.mixed_integer.scheduling.differences import Inexact
 from pyomo_ulo.routes.mixed_integer.scheduling.exact_search import ExactSearch
 from pyomo_ulo.routes.mixed_integer.scheduling.exclusions import arcs, binaries_of
+from pyomo_ulo.routes.mixed_integer.scheduling.lattice import own_steps
 from pyomo_ulo.routes.mixed_integer.scheduling.resources import cliques, resources
 from pyomo_ulo.subsolvers import cpsat
 from pyomo_ulo.subsolvers.subsolver import LINEAR, SubsolverRefusal
@@ -93,7 +94,7 @@ def _by_name(job: Job, program: Program) -> Handover:
 
 def _may_order(problem: Problem) -> bool:
     """A look that costs other models next to nothing: a pair takes two options with rows that
-    define no column, or two rows of two columns and a binary."""
+    define no column, or two rows of two columns and binaries."""
     matrix, fewest = problem.rows.functions.matrix, math.comb(_MANY_ITEMS, 2)
     if problem.kind not in LINEAR:
         return False
@@ -103,19 +104,39 @@ def _may_order(problem: Problem) -> bool:
         return True
     if not problem.is_integer or is_dense(matrix):
         return False
-    return bool(np.sum(np.diff(matrix.indptr) == 3) >= 2 * fewest)
+    is_binary = problem.integer & (problem.lower >= 0) & (problem.upper <= 1)
+    binaries = np.diff(np.append(0, np.cumsum(is_binary[matrix.indices]))[matrix.indptr])
+    return bool(np.sum((binaries > 0) & (np.diff(matrix.indptr) == binaries + 2)) >= 2 * fewest)
 
 
 def _is_hard_to_order(program: Program) -> bool:
-    """Count the pairs in machines and packings, or those that some options order both ways, as
-    boxes in space or tasks that may share a machine are."""
-    found = arcs(program.conditions, binaries_of(program))
+    found = resources(program)
+    if any(len(each) >= _MANY_ITEMS for each in found):
+        return True
+    pairs = sum(len(each.pairs) for each in found)
+    return max(pairs, _by_options(program), _by_big_m(program)) >= _MANY_PAIRS
+
+
+def _by_options(program: Program) -> int:
+    """Count the pairs of columns that options order both ways, as those of boxes in space, of
+    rectangles that may turn, or of tasks that may share a machine."""
+    listed = (own_steps(program)[0] > 0) & ~program.integer & ~program.defined
+    found = arcs(program.conditions, binaries_of(program) | listed)
     fields = found.earlier, found.later, program.option[found.row]
     stated = set(zip(*(field.tolist() for field in fields), strict=True))
     ordered = {(u, v) for u, v, option in stated if (v, u, option) not in stated}  # no equations
-    both_ways = sum((later, earlier) in ordered for earlier, later in ordered) // 2
-    pairs = max(both_ways, sum(len(each.pairs) for each in resources(program)))
-    return pairs >= _MANY_PAIRS or any(len(each) >= _MANY_ITEMS for each in resources(program))
+    return sum((later, earlier) in ordered for earlier, later in ordered) // 2
+
+
+def _by_big_m(program: Program) -> int:
+    """Count the pairs that the model's own binaries order both ways. Where these all have costs,
+    as on the roads of a tour, the LP has something to go by."""
+    is_binary, rows = binaries_of(program), program.shared
+    found, free = arcs(rows, is_binary), is_binary & ~columns_in(program.objective)
+    used = (abs(rows.functions.linear) @ free)[found.row] > 0
+    ends = zip(found.earlier[used].tolist(), found.later[used].tolist(), strict=True)
+    gaps = dict(zip(ends, found.strictest[used].tolist(), strict=True))
+    return sum(gap + gaps.get((v, u), -math.inf) > 0 for (u, v), gap in gaps.items()) // 2
 
 
 def _is_puzzle(program: Program) -> bool:

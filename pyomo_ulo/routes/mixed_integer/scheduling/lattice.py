@@ -5,7 +5,8 @@ are differences (see ``differences``) and its limits are multiples of one step, 
 faces has a point on the grid of that step. The limits are such multiples, whatever the integers,
 if the constants and the integers' coefficients are. This holds for any linear objective.
 
-A minimum or maximum of integers is as good as an integer: some optimum has it at its value.
+A minimum or maximum of integers is as good as an integer: some optimum has it at its value. So is
+a column for which a choice lists the values.
 """
 
 from __future__ import annotations
@@ -60,27 +61,47 @@ class Lattice:
 
 
 def own_steps(program: Program) -> tuple[Floats, Floats]:
-    """Return the steps of the integers, and of the minima and maxima of integers alone, as
-    numerators and denominators. Other columns have the numerator 0."""
+    """Return the steps of the columns that are as good as integers, as numerators and
+    denominators. Other columns have the numerator 0."""
     numerator, denominator = 1.0 * program.integer, np.ones(program.width)
-    for level in program.levels if program.integer.any() else ():
-        matrix, count = level.rows.functions.linear, len(level.columns)
-        owner = np.repeat(np.arange(count), np.diff(level.starts, append=len(level.rows)))
+
+    def take(numbers: Floats, column: Indices) -> None:
+        """Give each of some columns the step of its numbers, if they have one."""
+        top, bottom, failures = _steps(numbers, column, program.width)
+        found = np.setdiff1d(column, column[failures])
+        numerator[found], denominator[found] = top[found], bottom[found]
+
+    take(*_listed_values(program))
+    for level in program.levels if numerator.any() else ():
+        matrix = level.rows.functions.linear
+        owner = np.repeat(level.columns, np.diff(level.starts, append=len(level.rows)))
         of_term = owner[entry_rows(matrix)]
-        inner = matrix.indices != level.columns[of_term]
-        terms, of_term = (
-            (matrix.data * (numerator / denominator)[matrix.indices])[inner],
-            of_term[inner],
-        )
-        numbers, owner = np.append(terms, level.rows.upper), np.append(of_term, owner)
-        whole = np.bincount(of_term, terms == 0, count) == 0
-        top, bottom, failures = _steps(numbers[whole[owner]], owner[whole[owner]], count)
-        whole[owner[whole[owner]][failures]] = False
-        numerator[level.columns[whole]], denominator[level.columns[whole]] = (
-            top[whole],
-            bottom[whole],
-        )
+        inner = matrix.indices != of_term
+        terms = (matrix.data * (numerator / denominator)[matrix.indices])[inner]
+        numbers, owner = np.append(terms, level.rows.upper), np.append(of_term[inner], owner)
+        whole = ~np.isin(owner, of_term[inner][terms == 0])
+        take(numbers[whole], owner[whole])
     return numerator, denominator
+
+
+def _listed_values(program: Program) -> tuple[Floats, Indices]:
+    """Return the values of the continuous columns that every option of some choice fixes, as the
+    modes of a task do its duration; and the column of each."""
+    cells, matrix, tree = program.cells, program.matrix, program.tree
+    alone = (np.diff(matrix.indptr) == 1) & ~program.conditions.functions.curved
+    entries = np.flatnonzero(alone[program.entry_row] & ~program.integer[matrix.indices])
+    slope, cell = matrix.data[entries], cells.of_entry[entries]
+    ends = program.conditions.upper[program.entry_row[entries]] / slope
+    low, high = np.full((2, len(cells.keys)), np.nan)
+    low[cell[slope < 0]], high[cell[slope > 0]] = ends[slope < 0], ends[slope > 0]
+    fixed = np.flatnonzero(low == high)
+    choice = tree.choice_of[cells.option[fixed]]
+    keys = choice * program.width + cells.column[fixed]
+    _, group, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    fixed = fixed[
+        (counts[group] == np.diff(tree.option_starts)[choice]) & (program.parent[choice] == 0)
+    ]
+    return low[fixed], cells.column[fixed]
 
 
 def lattice(program: Program, known: tuple[Floats, Floats]) -> Lattice:

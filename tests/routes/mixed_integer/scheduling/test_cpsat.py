@@ -131,6 +131,39 @@ def test_rectangles_that_were_cut_from_a_square_fill_it_again():
     assert pyo.value(m.objective) == -10
 
 
+def test_two_machines_written_with_big_ms():
+    lengths = [3, 1, 4, 1, 5, 9, 2, 6, 5, 3.5]
+    m, jobs = pyo.ConcreteModel(), range(10)
+    m.start = s = pyo.Var(jobs, bounds=(0, None))
+    m.on, m.first = pyo.Var(jobs, domain=pyo.Binary), pyo.Var(jobs, jobs, domain=pyo.Binary)
+    m.rows = pyo.ConstraintList()
+    for i, j in itertools.combinations(jobs, 2):
+        for apart in (m.on[i] + m.on[j], 2 - m.on[i] - m.on[j]):
+            m.rows.add(s[i] + lengths[i] <= s[j] + 50 * (apart + 1 - m.first[i, j]))
+            m.rows.add(s[j] + lengths[j] <= s[i] + 50 * (apart + m.first[i, j]))
+    m.objective = pyo.Objective(expr=maximum(s[j] + lengths[j] for j in jobs))
+    assert "subsolver cpsat" in logged(m, cutoff=20.2, rel_gap=0.9)[1]
+    loads = np.array(list(itertools.product([0, 1], repeat=10))) @ lengths
+    assert pyo.value(m.objective) == np.maximum(loads, sum(lengths) - loads).min()
+
+
+def test_sizes_that_a_choice_lists_are_as_good_as_integers():
+    m, sides = pyo.ConcreteModel(), [(1.5, 4), (4, 2.5), (4, 1)]
+    m.x, m.size = (pyo.Var(range(3), (0, 1), bounds=(0, None)) for _ in range(2))
+    far = {key: m.x[key] + m.size[key] for key in m.x}
+    m.turn = Disjunction(
+        range(3),
+        rule=lambda m, k: [[m.size[k, a] == sides[k][a - t] for a in (0, 1)] for t in (0, 1)],
+    )
+    m.apart = Disjunction(
+        [(0, 1), (0, 2), (1, 2)],
+        rule=lambda m, *p: [far[p[t], a] <= m.x[p[1 - t], a] for a in (0, 1) for t in (0, 1)],
+    )
+    m.strip = pyo.Constraint(range(3), rule=lambda m, k: far[k, 1] <= 4)
+    m.objective = pyo.Objective(expr=maximum(far[k, 0] for k in range(3)))
+    assert solve(m, subsolver="cpsat").problem.upper_bound == sum(a * b for a, b in sides) / 4
+
+
 def test_random_models_agree_with_brute_force():
     outcomes = [random_schedules.check(seed) for seed in range(12)]
     assert set(outcomes) == {"optimal", "infeasible", "refused"}
