@@ -104,7 +104,8 @@ def _kinks(
 ) -> tuple[Indices, Indices, Floats | None]:
     """Find the columns that lie above two functions which slope exactly against each other, and
     their least values."""
-    row, column, slope = (each.reshape(-1, 2).T for each in _entries(program, rows, 2))
+    row, column, slope = _entries(program, rows, 2)
+    row, column, slope = row.reshape(-1, 2).T, column.reshape(-1, 2).T, slope.reshape(-1, 2).T
     floors = np.all(np.isinf(np.where(slope < 0, rows.lower[row], rows.upper[row])), 0)
     floors &= np.all(np.isfinite(np.where(slope < 0, rows.upper[row], rows.lower[row])), 0)
     floors &= program.objective.linear.toarray()[0][column[0]] > 0
