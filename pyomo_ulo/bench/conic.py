@@ -46,8 +46,11 @@ def disjunctive_regression(seed: int, *, size: tuple[int, int, int]) -> Any:
     return model
 
 
-def quadratic_rows(seed: int, *, size: tuple[int, int, int]) -> Any:
-    """Linear pieces over many convex quadratic rows, each of five squares."""
+def quadratic_rows(seed: int, *, size: tuple[int, int, int], distances: int = 0) -> Any:
+    """Linear pieces over many convex quadratic rows, each of five squares.
+
+    Each piece may also pay for some ``distances`` in the plane of the first two variables.
+    """
     n, m, d = size
     random = np.random.default_rng(seed)
     model, x = _in_box("quadratic rows", d, 1)
@@ -58,7 +61,10 @@ def quadratic_rows(seed: int, *, size: tuple[int, int, int]) -> Any:
 
     model.risk = pyo.Constraint(range(m), rule=risk)
     costs = random.normal(size=d) + 0.5 * random.normal(size=(n, d))
-    model.objective = pyo.Objective(expr=minimum(written_out(costs, x, random.uniform(0, 1, n))))
+    pieces = written_out(costs, x, random.uniform(0, 1, n))
+    for k, places in enumerate(random.uniform(-1, 1, (n, distances, 2)).tolist()):
+        pieces[k] = sum((0.1 * norm([x[0] - a, x[1] - b]) for a, b in places), pieces[k])
+    model.objective = pyo.Objective(expr=minimum(pieces))
     return model
 
 

@@ -24,6 +24,9 @@ from pyomo_ulo.solver.interface import ULO
 from pyomo_ulo.solver.pipeline import read
 from pyomo_ulo.study.timing import timed_solve, warm_up
 
+#: More cones a piece than screening takes, so that every piece needs the subsolver.
+_DISTANCES = 10
+
 
 def measure(*, quick: bool) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
     """Return the times with one and with two threads or workers, and what a task costs."""
@@ -33,7 +36,9 @@ def measure(*, quick: bool) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]
         raise ImportError("The suite 'parallel' needs Dask. Install pyomo_ulo[cluster].") from None
     warm_up()
     hard = (poplp("easy", 1, pieces=40, rows=400) if quick else poplp("hard", 0.1)).model()
-    costly = quadratic_rows(0, size=(10, 100, 6) if quick else (200, 1000, 50))
+    costly = quadratic_rows(
+        0, size=(10, 100, 6) if quick else (200, 1000, 50), distances=_DISTANCES
+    )
 
     def compare(
         name: str, model: Any, option: str, values: list[Any], turns: int
@@ -55,7 +60,7 @@ def measure(*, quick: bool) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]
 
     rows = [
         compare("hard 0.1", hard, "threads", [1, 2], 21),
-        compare("quadratic rows", costly, "threads", [1, 2], 7),
+        compare("costly cones", costly, "threads", [1, 2], 3),
     ]
     with ExitStack() as stack:
         clients = []
@@ -65,7 +70,7 @@ def measure(*, quick: bool) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]
             )
             clients.append(stack.enter_context(Client(stack.enter_context(cluster))))
             clients[-1].run(warm_up)
-        rows.append(compare("quadratic rows", costly, "client", clients, 7))
+        rows.append(compare("costly cones", costly, "client", clients, 3))
         return rows, [_overhead(costly, clients[-1])]
 
 
