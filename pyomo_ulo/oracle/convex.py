@@ -92,6 +92,12 @@ class ConvexSolver:
             request = replace(request, cutoff=math.inf)
         else:
             answer = self._give_up(request, found)
+            # Rows that clash by a hair have no interior, and multipliers that prove any bound.
+            is_lost = answer.status is Status.FAILED and answer.point is None
+            if is_lost and not (self._is_wide or self.first.raised):
+                wide = self._solve_widened(request)
+                effort += wide.work
+                answer = answer if wide.status is Status.FAILED else wide
         answer.work = effort
         return answer
 
