@@ -11,8 +11,9 @@ from support import close_to, solve, status
 from pyomo_ulo.bench import rivals
 from pyomo_ulo.bench.conic import quadratic_rows
 from pyomo_ulo.bench.poplp import poplp
-from pyomo_ulo.budget import Exhausted
+from pyomo_ulo.budget import Budget, Exhausted
 from pyomo_ulo.search import tuned
+from pyomo_ulo.search.screening import schedule
 from pyomo_ulo.search.screening import screen as screening
 from pyomo_ulo.search.workers import cluster, coordinator
 from pyomo_ulo.solver import pipeline
@@ -49,7 +50,12 @@ def tasks(monkeypatch):
     return names
 
 
-def test_threads_give_the_serial_optimum_and_one_run(model, minima, tasks):
+@pytest.fixture
+def unscreened(monkeypatch):
+    monkeypatch.setattr(schedule, "relax", lambda _: None)
+
+
+def test_threads_give_the_serial_optimum_and_one_run(model, minima, tasks, unscreened):
     running = threading.active_count()
     first, second = (solve(model, threads=3) for _ in range(2))
     check(first, minima)
@@ -58,7 +64,7 @@ def test_threads_give_the_serial_optimum_and_one_run(model, minima, tasks):
     assert threading.active_count() == running
 
 
-def test_threads_and_limits(model, minima, tasks):
+def test_threads_and_limits(model, minima, tasks, unscreened):
     results = solve(model, threads=2, iteration_limit=9)
     check(results, minima, "maxIterations")
     assert results.ulo.iterations == 9
@@ -123,6 +129,7 @@ def test_a_run_that_ends_amid_an_overlap(screened, overlaps, monkeypatch, where,
 
     def ending(*arguments):
         if overlaps:
+            monkeypatch.setattr(Budget, "left", lambda _: 0 if error is Exhausted else math.inf)
             raise error
         return step(*arguments)
 
