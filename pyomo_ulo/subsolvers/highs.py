@@ -153,7 +153,7 @@ class HighsSubsolver(Subsolver):
             _, exists, ray = highs.getDualRay()
             answer.duals = self._model.certificate(request, ray) if exists else None
         elif answer.status in (Status.SOLVED, Status.CUT_OFF):
-            value = info.objective_function_value + piece.constant
+            value = info.objective_function_value + piece.constant + piece.offset @ piece.offset
             answer.bound = value if answer.status is Status.SOLVED else cutoff
             answer.duals = self._model.duals(request, solution.row_dual, solution.col_dual)
             if request.resume and piece.factor is None:
