@@ -149,3 +149,16 @@ def test_the_fall_from_a_running_peak_is_never_negative():
     assert (status(solve(m)), pyo.value(m.objective)) == ("optimal", close_to(3))
     m.worth.unfix()
     assert binaries(m) == 0
+
+
+def test_tasks_that_do_not_overlap_take_one_binary_a_pair():
+    m, hours = pyo.ConcreteModel(), [3, 1, 2]
+    m.start = s = pyo.Var(range(3), bounds=(0, 9))
+    m.apart = pyo.Constraint(
+        [(0, 1), (0, 2), (1, 2)],
+        rule=lambda m, i, j: minimum(s[i] + hours[i], s[j] + hours[j]) <= maximum(s[i], s[j]),
+    )
+    m.objective = pyo.Objective(expr=sum(s.values()))
+    assert binaries(m) == 3
+    # The shortest goes first.
+    assert (status(solve(m)), pyo.value(m.objective)) == ("optimal", close_to(0 + 1 + 3))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, product
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +24,8 @@ from pyomo_ulo.problem.rows import Rows
 _INLINE_MEMBERS = 4
 #: and a minimum, whose members become options, if that copies no more terms than this.
 _MOST_COPIED_TERMS = 2000
+#: A constant that misses its row by this share of itself, or of 1, does so beyond any tolerance.
+_CLEAR = 1e-3
 
 
 @dataclass(eq=False, slots=True)
@@ -102,6 +104,8 @@ class ProblemWriter:
         for row in pending:
             if row.upper == math.inf:
                 row.form, row.lower, row.upper = scaled(row.form, -1), -math.inf, -row.lower
+            if row.lower == -math.inf:
+                self._join_minima(row)
             if row.lower > -math.inf or (key := self._written_in(row.form)) is None:
                 self._rows.append(row)
                 continue
@@ -112,6 +116,36 @@ class ProblemWriter:
             for part, member in zip(parts, atom.members, strict=True):
                 form, lazy = add(dict(rest), member, row.form[key]), row.lazy and not part
                 pending.append(Relation(form, -math.inf, row.upper, row.origin, part, lazy))
+
+    def _join_minima(self, row: Relation) -> None:
+        """Make one minimum of a row's two, if most pairs of their members can never meet it.
+
+        That is so in ``min(ends) - max(starts) <= 0``, as no task ends before its own start.
+        """
+        keys = [key for key in row.form if key in self._atoms]
+        if len(keys) != 2 or not all(k in self._once and self._atoms[k].least for k in keys):
+            return
+        first, second = (self._atoms[key].members for key in keys)
+        if (
+            len(first) + len(second) > 2 * _INLINE_MEMBERS
+            or min(row.form) < ONE
+            or any(map(self._is_bent, first + second))
+        ):
+            return
+        rest = {key: value for key, value in row.form.items() if key not in keys}
+        sums = [
+            add(add(dict(rest), one, row.form[keys[0]]), other, row.form[keys[1]])
+            for one, other in product(first, second)
+        ]
+        kept = [
+            s for s in sums if s.keys() != {ONE} or s[ONE] - row.upper <= _CLEAR * max(1, s[ONE])
+        ]
+        if 2 <= len(kept) < len(first) + len(second):
+            self._atoms[keys[0]].members, row.form = kept, {keys[0]: 1.0}
+            del self._atoms[keys[1]]
+
+    def _is_bent(self, form: Form) -> bool:
+        return any(key < ONE or key in self._atoms for key in form)
 
     def _join_maxima(self, column: int) -> None:
         """Write a maximum's members into the maximum around it."""
