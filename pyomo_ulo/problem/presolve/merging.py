@@ -48,7 +48,7 @@ class KinkTable:
             return None
         if abs(spread) <= 10**-_DECIMALS * max(map(abs, values)):
             best = atom.members[int(np.argmax(sign * np.array(shifts)))]
-            gaps = [self._expanded(add(dict(best), other, -1)) for other in atom.members]
+            gaps = [self.expanded(add(dict(best), other, -1)) for other in atom.members]
             if all(gap.keys() <= {ONE} and sign * gap.get(ONE, 0.0) >= 0 for gap in gaps):
                 return dict(best)
         if not spread:
@@ -84,10 +84,10 @@ class KinkTable:
             if k != base
         ]
         return _common_ratio(pairs) or _common_ratio(
-            [(self._expanded(one), self._expanded(other)) for one, other in pairs]
+            [(self.expanded(one), self.expanded(other)) for one, other in pairs]
         )
 
-    def _expanded(self, form: Form) -> Form:
+    def expanded(self, form: Form) -> Form:
         """Substitute the definitions in place, the outermost first, as far as that is cheap."""
         definitions, visited = self._definitions, 0
         pending = [(-definitions[key][0], key) for key in form if key in definitions]

@@ -105,7 +105,7 @@ def normal_form(
     bounded = {column for column, sides in normaliser.ranges.binding.items() if any(sides)}
     oriented = Orientation(graph, directions.of, bounded, one_row=one_row)
     budget.check()
-    statement = ProblemWriter(written, flat, oriented)
+    statement = ProblemWriter(written, flat, oriented, normaliser.table.expanded)
     problem, columns, origins = statement.problem((gone | set(graph.atoms)) - set(oriented.defined))
     unlikely = np.zeros(len(problem.choices), bool)
     for column in oriented.two_sided:

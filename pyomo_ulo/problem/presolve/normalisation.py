@@ -124,7 +124,7 @@ class Normaliser:
         forms += [equation.form for _, equation in self._order if equation is not None]
         self._uses = Counter(key for form in forms for key in form.keys() & bent)
         self._in_curves = {column for curve in graph.curves for column in curve.columns()}
-        self._table = KinkTable(len(graph.lower))
+        self.table = KinkTable(len(graph.lower))
         self._depth: dict[int, int] = {}
         #: What stands for the columns that are gone.
         self._replaced: dict[int, Form] = {}
@@ -143,7 +143,7 @@ class Normaliser:
             elif column in self._bent:
                 self._add_definition(column, definitions[column])
             else:
-                self._table.define(column, form := definitions[column].members[0])
+                self.table.define(column, form := definitions[column].members[0])
                 if self._needs_ranges:
                     self.ranges.narrow(column, *self.ranges.of(form))
         graph.objective = substituted(graph.objective, replaced)
@@ -199,7 +199,7 @@ class Normaliser:
             common, rest = {}, members
         atom.members = rest
         is_affine = column not in self._graph.curved
-        if is_affine and (found := self._table.find(column, atom)) is not None:
+        if is_affine and (found := self.table.find(column, atom)) is not None:
             self._replaced[column] = add(found, common)
             return
         if common:
@@ -214,7 +214,7 @@ class Normaliser:
         self._enter(column, atom, 0)
         if atom.reverse is not None:
             return
-        self._table.define(column, form)
+        self.table.define(column, form)
         if column in self._in_curves or len(form) > room or self._depth_of([form]) >= _DEEPEST:
             return
         binding, graph = self.ranges.binding[column], self._graph

@@ -10,6 +10,9 @@ from pyomo_ulo.problem.presolve.intervals import ROUNDING, entry_rows
 
 #: A row cannot hold if it is missed by more than this times its size, and that of its terms.
 HOPELESS = 1e-6
+#: A bound does not move for less than this share of that size. Rows that clash by a rounding error
+#: would magnify it from pass to pass, until the bounds meet where no row holds.
+_LEAST_STEP = 1e-7
 #: How near a whole number the bound of an integer column may be to count as that number.
 _WHOLE = 1e-6
 #: No bound this large is of any use.
@@ -35,6 +38,8 @@ def propagate(
     alone = (np.diff(matrix.indptr) == 1)[row]
     implied = np.where(alone, limits[row], (room + ROUNDING * size)[row] + terms) / slope
     usable = (open_count[row] == open_ended) & ~hopeless[row] & (np.abs(implied) < _HUGE)
+    step = slope * (np.where(rising, upper[column], lower[column]) - np.where(usable, implied, 0))
+    usable &= alone | (step > _LEAST_STEP * size[row])
     low, high = lower.copy(), upper.copy()
     np.minimum.at(high, column[usable & rising], implied[usable & rising])
     np.maximum.at(low, column[usable & ~rising], implied[usable & ~rising])

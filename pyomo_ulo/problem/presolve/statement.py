@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import chain, product
 
@@ -40,7 +41,15 @@ class ProblemWriter:
     """An atom that is used once is written into the row or the objective that uses it. Any other
     gets a column."""
 
-    def __init__(self, written: Problem, flat: Flattener, oriented: Orientation) -> None:
+    def __init__(
+        self,
+        written: Problem,
+        flat: Flattener,
+        oriented: Orientation,
+        expand: Callable[[Form], Form],
+    ) -> None:
+        """``expand`` substitutes the definitions in a form."""
+        self._expand = expand
         self._written, self._flat, self._oriented = written, flat, oriented
         self._graph = graph = oriented.graph
         forms = [graph.objective, *(each.form for each in graph.relations)]
@@ -137,12 +146,14 @@ class ProblemWriter:
             add(add(dict(rest), one, row.form[keys[0]]), other, row.form[keys[1]])
             for one, other in product(first, second)
         ]
-        kept = [
-            s for s in sums if s.keys() != {ONE} or s[ONE] - row.upper <= _CLEAR * max(1, s[ONE])
-        ]
+        kept = [each for each in sums if not self._misses(each, row.upper)]
         if 2 <= len(kept) < len(first) + len(second):
             self._atoms[keys[0]].members, row.form = kept, {keys[0]: 1.0}
             del self._atoms[keys[1]]
+
+    def _misses(self, form: Form, limit: float) -> bool:
+        form = self._expand(dict(form))
+        return form.keys() == {ONE} and form[ONE] - limit > _CLEAR * max(1, form[ONE])
 
     def _is_bent(self, form: Form) -> bool:
         return any(key < ONE or key in self._atoms for key in form)
