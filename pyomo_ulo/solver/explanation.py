@@ -78,13 +78,21 @@ def _system_of(compiled: Compiled, *, of_disjunctions: bool) -> tuple[System, In
     return System(problem, members, columns, zeroing, np.arange(len(columns)), groups), rows
 
 
+def _bounded(compiled: Compiled) -> list[Any]:
+    """Return the columns' variables, and then those of which reading kept nothing but a bound."""
+    structure = compiled.structure
+    known = set(map(id, [*compiled.variables, *structure.auxiliary]))
+    others = {id(v): v for _, v in structure.premises if id(v) not in known and not v.fixed}
+    return [*compiled.variables, *(v for v in others.values() if v.has_lb() or v.has_ub())]
+
+
 def _premises(compiled: Compiled, system: System, sourced: Indices) -> Indices:
     """Return pairs of a member or a group, and of a bound without which its rows say too much."""
     pairs = []
     if premises := compiled.structure.premises:
-        bound_of = dict(
-            zip(map(id, compiled.variables), system.column_members.tolist(), strict=True)
-        )
+        variables, bounds = _bounded(compiled), system.column_members
+        bounds = np.append(bounds, len(sourced) + np.arange(len(bounds), len(variables)))
+        bound_of = dict(zip(map(id, variables), bounds.tolist(), strict=True))
         members_of: dict[int, set[int]] = {}
         for source, member in zip(compiled.sources, sourced.tolist(), strict=True):
             members_of.setdefault(id(_user_of(source)), set()).add(member)
@@ -121,8 +129,9 @@ class _Explainer:
         if self._filter is None:
             return Conflict()
         compiled, first = self._job.compiled, len(self._system.row_members)
+        variables = _bounded(compiled)
         conflict = Conflict(
-            compiled.sources[k] if k < first else compiled.variables[k - first]
+            compiled.sources[k] if k < first else variables[k - first]
             for k in self._filter.members.tolist()
         )
         conflict.irreducible = self._filter.irreducible
@@ -136,14 +145,17 @@ class _Explainer:
     def _find(self, working_rows: Indices) -> None:
         system = self._system
         if (crossed := system.crossed()).size:
-            self._filter = DeletionFilter(crossed[:1])
+            first = crossed[:1]
+            self._filter = DeletionFilter(self._with_premises(system.restricted(first), first))
             self._filter.reduce(partial(self._by_route, system))
             return
         if (infeasible := self._infeasible_part(working_rows)) is None:
             return
         part, core = infeasible
-        self._filter = found = DeletionFilter(part.members)
-        found.try_hint(core, partial(self._by_route, part))
+        self._filter = found = DeletionFilter(self._with_premises(part, part.members))
+        if core is not None:
+            core = self._with_premises(part.restricted(core), core)
+            found.try_hint(core, partial(self._by_route, part))
         part = part.restricted(found.members)
         found.try_hint(self._subsolvers_iis(part), partial(self._by_route, part))
         # The continuous relaxation is cheap, restarts warm, and has Farkas certificates.
@@ -252,14 +264,17 @@ class _Explainer:
         Without such a bound the rows say more than the model, and infeasibility proves nothing."""
         if trial.feasible is not False:
             return trial
-        source, bound = self._premises.T
-        implied = part.row_members[part.row_members < 0]
-        if np.any(np.isin(source, np.append(members, implied)) & ~np.isin(bound, members)):
+        if not np.isin(self._with_premises(part, members), members).all():
             return Trial(None)
         if trial.core is None:
             return trial
-        needed = bound[np.isin(source, np.append(trial.core, implied))]
-        return Trial(False, core=np.append(trial.core, needed))
+        return Trial(False, core=self._with_premises(part, trial.core))
+
+    def _with_premises(self, part: System, members: Indices) -> Indices:
+        """Add the bounds that some members rest on, which need not be of any column in them."""
+        source, bound = self._premises.T
+        sources = np.append(members, part.row_members[part.row_members < 0])
+        return np.union1d(members, bound[np.isin(source, sources)])
 
     def _selection(self, part: System, problem: Problem) -> Selection:
         selection = self._job.selection
