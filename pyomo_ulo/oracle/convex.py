@@ -74,7 +74,7 @@ class ConvexSolver:
 
     def solve(self, request: Request, attained: float = math.inf) -> Answer:
         """``attained`` is a value that the piece is known to take."""
-        found, effort = _Findings(), 0.0
+        found, effort, failed = _Findings(), 0.0, False
         for attempt in self._attempts(request, found):
             try:
                 claim = attempt.solve(request)
@@ -83,8 +83,9 @@ class ConvexSolver:
                 if attempt is not self.first:
                     attempt.close()
             effort += claim.work + work.answer_check(self._core.basic.functions.entry_count)
+            failed |= attempt is self.first and claim.status is Status.FAILED
             if answer is not None:
-                self._rescues += attempt is not self.first and not found.has_verdict
+                self._rescues += attempt is not self.first and (failed or not found.has_verdict)
                 if self._rescues >= _PATIENCE and attempt.engine != self.first.engine:
                     self.first = Attempt(attempt.engine, self.first.scaling, self._budget)
                     self._rescues = 0

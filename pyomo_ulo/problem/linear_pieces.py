@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
 from pyomo_ulo.problem.algebra import spans
 from pyomo_ulo.problem.answer import Duals
-from pyomo_ulo.problem.matrices import compressed, dense, rows_of
+from pyomo_ulo.problem.matrices import compressed, dense, rescaled, rows_of, used_columns
 from pyomo_ulo.problem.presolve.intervals import ROUNDING, entry_rows, linear_ranges
 from pyomo_ulo.problem.presolve.propagation import propagate
 from pyomo_ulo.problem.problem import Problem
+from pyomo_ulo.problem.rows import Rows
 
 #: Passes of propagation; it ends sooner once a pass closes no open side.
 _MOST_PASSES = 10
@@ -38,8 +41,39 @@ def linear_pieces(problem: Problem) -> LinearPieces | None:
     """Drop integrality, and return None unless the rest is linear and small enough."""
     if problem.kind not in ("LP", "MILP") or not len(problem.lower):
         return None
-    pieces = LinearPieces(problem)
+    pieces = LinearPieces(_with_named_costs(problem))
     return pieces if problem.piece_count * len(pieces.varying) <= _MOST_LIMITS else None
+
+
+def _with_named_costs(problem: Problem) -> Problem:
+    """Where each alternative names its cost by a row such as ``z >= cost``, put that row into its
+    objective, with the multiplier that cancels z. Whatever the model, that is a relaxation."""
+    own, parts, shared = problem.own, problem.parts, int(problem.own_start[0])
+    if not len(own) or len(problem.choices.held) != 1 or parts.linear[1:].nnz:
+        return problem
+    matrix, cost = own.functions.linear, dense(parts.matrix[:1])[0]
+    named = (cost != 0) & (np.bincount(matrix.indices, minlength=len(cost)) == len(parts) - 1)
+    named &= np.isinf(np.where(cost > 0, problem.lower, problem.upper)) | (np.sum(cost != 0) == 1)
+    named[used_columns(rows_of(problem.rows.functions.matrix, np.arange(shared)))] = False
+    if named.sum() != 1:
+        return problem
+    entries = np.flatnonzero(named[matrix.indices])
+    rows, weights = entry_rows(matrix)[entries], -cost[named] / matrix.data[entries]
+    limits = np.where(weights > 0, own.upper[rows], own.lower[rows])
+    if np.isinf(limits).any() or np.any(problem.own_part[rows] != np.arange(1, len(parts))):
+        return problem
+    moved, kept = rescaled(matrix[rows], weights), np.ones(len(problem.rows))
+    kept[shared + rows] = 0
+    rest = rescaled(problem.rows.functions.linear, kept).copy()
+    rest.eliminate_zeros()
+    sides = np.where(kept, problem.rows.lower, -np.inf), np.where(kept, problem.rows.upper, np.inf)
+    terms = np.append(0, weights * limits)
+    return replace(
+        problem,
+        parts=replace(parts, matrix=sparse.vstack([parts.linear[:1], moved], "csr")),
+        constants=problem.constants - terms - ROUNDING * np.abs(terms),
+        rows=Rows(replace(problem.rows.functions, matrix=rest), *sides, problem.rows.units),
+    )
 
 
 class LinearPieces:

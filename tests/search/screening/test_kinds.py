@@ -92,6 +92,13 @@ def above_minimum(d):
     return 3 * d.model.z + d.form()
 
 
+def named_costs(d):
+    z = d.model.z = pyo.Var(bounds=(-3, None) if d.rng.random() < 0.3 else (None, None))
+    kinds = [lambda: 3 * z >= d.shifted(), lambda: d.shifted() == z, lambda: d.shifted() <= z]
+    d.either(lambda: [kinds[d.rng.integers(3)](), d.form() <= 1])
+    return 0.7 * z
+
+
 def own_maxima(d):
     return minimum(d.each(lambda: maximum(d.shifted(), d.shifted()) + abs(d.shifted()))) + d.form()
 
@@ -140,7 +147,7 @@ def own_costs(d):
 
 LINEAR = [own_bounds, right_sides, own_rows, broken_limit, above_minimum, own_maxima, two_choices]
 #: With few rows a linear model is screened by sparse products, and with many by projection.
-CASES = [(kind, rows) for kind in [*LINEAR, own_costs] for rows in (4, 50)]
+CASES = [(kind, rows) for kind in [*LINEAR, own_costs, named_costs] for rows in (4, 50)]
 CASES += [(kind, 30) for kind in (own_hessians, own_balls, nearest_fit, many_cones)]
 
 

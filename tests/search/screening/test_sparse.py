@@ -7,12 +7,13 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.gdp import Disjunction
-from support import Linear, check_against, close_to, solve
+from support import Linear, check_against, close_to, solve, status
 
 from pyomo_ulo import ULO
 from pyomo_ulo.bench import rivals, screening
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.oracle.checked import CheckedOracle
+from pyomo_ulo.problem.answer import Answer, Status
 from pyomo_ulo.problem.linear_pieces import LinearPieces
 from pyomo_ulo.search.screening.sparse.duality import SparseCertifier
 from pyomo_ulo.solver.pipeline import read
@@ -104,3 +105,16 @@ def test_the_dual_of_a_bound_goes_to_the_constraint_that_sets_it():
     assert list(results.ulo.piece_bounds.values()) == close_to([np.inf, 10, 16])
     binding, slack = m.site.disjuncts[1].constraint.values()
     assert [abs(m.dual[binding]), m.dual[slack], m.dual[m.need]] == close_to([1, 0, 3])
+
+
+def test_a_subsolver_that_fails_on_infeasible_pieces_is_soon_passed_over(monkeypatch):
+    tried = []
+    monkeypatch.setattr(
+        HighsSubsolver, "solve", lambda *_: tried.append(0) or Answer(Status.FAILED)
+    )
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2), bounds=(0, 1))
+    m.far = Disjunction(expr=[[m.x[0] + m.x[1] >= 3 + k] for k in range(20)])
+    m.objective = pyo.Objective(expr=m.x[0])
+    assert status(solve(m, algorithm="enumerate")) == "infeasible"
+    assert 0 < len(tried) < 10
