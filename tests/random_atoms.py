@@ -13,7 +13,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr import SumExpression
+from pyomo.core.expr import RangedExpression, SumExpression
 from pyomo.gdp import Disjunction
 from pyomo.mpec import Complementarity, complements
 from support import check_bounds, close_to, fingerprint, solve, status
@@ -48,9 +48,9 @@ class Formulas:
     def number(self, low=-2, high=3):
         return int(self.rng.integers(low, high + 1))
 
-    def line(self):
+    def line(self, first=0, stop=8):
         x, y = self.f.x, self.f.y
-        return self.pick(x, y, x, y, -x, -y, x + y, x - y) + self.number()
+        return self.pick(*[x, y, x, y, -x, -y, x + y, x - y][first:stop]) + self.number()
 
     def binary(self):
         return self.f.b[self.number(0, 2)]
@@ -108,7 +108,7 @@ class Formulas:
                 lambda: ("at most", self.unit(self.number(0, 2)) - self.number(0, 2)),
                 lambda: ("zero", self.unit(1) - self.number(0, 1)),
                 lambda: ("zero", self.line() * self.line()),
-                lambda: ("at most", self.line() * self.line()),
+                lambda: ("at most", self.line(0, 6) * self.line(6, 8)),
                 lambda: ("logic", self.f.either(self.condition(1), self.condition(0))),
                 lambda: ("complements", self.unit(self.number(0, 1)), self.line()),
                 lambda: ("box", self.line(), self.line()),
@@ -145,7 +145,7 @@ def model(seed):
     f = SimpleNamespace(
         x=m.x, y=m.y, b=m.b, n=m.n, on=m.on, ceil=pyo.ceil, floor=pyo.floor, choose=pyo.Expr_if,
         least=minimum, most=maximum, both=pyo.land, either=pyo.lor, no=pyo.lnot, count=pyo.count_if,
-        between=lambda low, e, high: pyo.inequality(low, e, high, strict=(False, True)),
+        between=lambda low, e, high: RangedExpression((low, e, high), (False, True)),
     )  # fmt: skip
     formulas = Formulas(seed, f)
     m.objective = pyo.Objective(expr=SumExpression([minimum(m.y, 1 - m.y), formulas.objective()]))

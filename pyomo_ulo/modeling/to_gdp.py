@@ -7,8 +7,9 @@ from graphlib import TopologicalSorter
 from numbers import Real
 from typing import Any
 
+from pyomo.common.collections import ComponentSet
 from pyomo.common.modeling import unique_component_name
-from pyomo.core import Block, Constraint, ConstraintList, VarList
+from pyomo.core import Block, Constraint, ConstraintList, LogicalConstraint, VarList
 from pyomo.core.expr.visitor import replace_expressions
 from pyomo.gdp import Disjunct, Disjunction
 
@@ -60,6 +61,10 @@ def rewrite_as_gdp(model: Any, margin: float) -> None:
         structure.objective.set_value(structure.sense * objective)
     for constraint in structure.rewritten:
         constraint.deactivate()
+    # Pyomo's transformations read all members of an active LogicalConstraint.
+    for whole in ComponentSet(each.parent_component() for each in structure.rewritten):
+        if whole.ctype is LogicalConstraint and not any(each.active for each in whole.values()):
+            whole.deactivate()
     for boolean, binary in structure.booleans.values():
         if boolean.get_associated_binary() is None:
             boolean.associate_binary_var(binary)

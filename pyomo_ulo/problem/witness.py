@@ -7,20 +7,76 @@ A piece without a witness is empty.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from pyomo_ulo.arrays import Floats, Indices
-from pyomo_ulo.problem.assembly import stacked_rows
+from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
+from pyomo_ulo.problem.algebra import spans
+from pyomo_ulo.problem.assembly import linear_functions, one_sided, plain_problem, stacked_rows
 from pyomo_ulo.problem.choices import ChoiceTree
 from pyomo_ulo.problem.presolve.intervals import ranges
+from pyomo_ulo.problem.presolve.propagation import propagate
 from pyomo_ulo.problem.problem import Problem
+
+#: Room below this share of a margin is rounding. So is any within so many times a row's miss.
+_THINNEST, _BEYOND_MISSES = 1e-4, 100
+#: The passes of bound tightening that look for little room.
+_PASSES = 4
 
 
 def tightened(problem: Problem, margins: Floats) -> Problem:
     """Return the problem in which each row must hold by its margin."""
     return replace(problem, rows=replace(problem.rows, upper=problem.rows.upper - margins))
+
+
+def attainable(problem: Problem, margins: Floats) -> Floats:
+    """Cut each margin to half of the room that the shared rows leave, unless that is rounding."""
+    shared = one_sided(problem.rows.take(np.arange(problem.own_start[0])))[0]
+    shared = shared.take(np.flatnonzero(~shared.functions.curved))
+    lower, upper, strict = problem.lower.copy(), problem.upper.copy(), np.flatnonzero(margins)
+    for _ in range(_PASSES):
+        propagate(shared.functions.linear, shared.upper, lower, upper, problem.integer)
+    room = problem.rows.upper[strict] - ranges(problem.rows.functions.take(strict), lower, upper)[0]
+    margins = margins.copy()
+    is_thin = (room > _THINNEST * margins[strict]) & (room < 2 * margins[strict])
+    margins[strict[is_thin]] = room[is_thin] / 2
+    return margins
+
+
+def deepest(
+    problem: Problem, margins: Floats, point: Floats, solve: Callable[[Problem], Floats | None]
+) -> Floats | None:
+    """Return a witness for a point of a piece that is too thin for the margins, or None.
+
+    The rows that are tight are pushed inwards, and again those that stay so. A vertex is far more
+    exact than a solver's tolerance, and counts only if it misses no row by nearly as much.
+    """
+    point, parts = problem.complete(point), problem.best_piece(point)[1]
+    places = np.append(np.arange(problem.own_start[0]), spans(problem.own_start, parts))
+    rows, margins, found = problem.rows.take(places), margins[places], [point]
+    ends = (np.where(problem.integer, point, end) for end in (problem.lower, problem.upper))
+    bounds = *ends, np.zeros(len(point), bool)
+    tight = (margins > 0) & (-rows.excess(point) <= _THINNEST * margins)
+    while tight.any():
+        cost = sparse.csr_array((1.0 * tight @ rows.functions.linear)[None])
+        capped = replace(
+            rows, lower=np.where(tight & ~rows.functions.curved, rows.upper - margins, rows.lower)
+        )
+        pushed = solve(
+            plain_problem(bounds, linear_functions(cost), 0.0, rows.take(NO_ROWS), capped)
+        )
+        if pushed is None:
+            return None
+        slack = -rows.excess(pushed) / rows.length
+        freed = tight & (slack > np.maximum(_THINNEST * margins, -_BEYOND_MISSES * slack.min()))
+        if not freed.any():
+            return None
+        tight &= ~freed
+        found.append(pushed)
+    return np.asarray(np.mean(found, axis=0))
 
 
 def with_witness(

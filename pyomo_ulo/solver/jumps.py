@@ -19,16 +19,18 @@ from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
 from pyomo_ulo.budget import Exhausted
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.problem.rows import Rows
-from pyomo_ulo.problem.witness import tightened, with_witness
+from pyomo_ulo.problem.witness import attainable, deepest, tightened, with_witness
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.search.run import Acceptor, Termination
-from pyomo_ulo.solver.landing import Landing
+from pyomo_ulo.solver.landing import Landing, without_noise
 from pyomo_ulo.solver.routing import ROUTES, choose_route, lists_pieces
 
 #: The share of its value that a point may lose, well within the smallest gap.
 _LOSS = 2e-8
 #: If a step towards the witness is too short to cross a boundary, it grows by this factor.
 _GROWTH = 30
+#: Points that differ by no more than this are one.
+_NOISE = 1e-9
 _OPEN = Termination.UNPROVEN, Termination.FAULT, Termination.UNBOUNDED
 _DISAGREES = (
     "The best point found lies on a jump, on whose other side Pyomo evaluates it, and no point "
@@ -50,9 +52,8 @@ def across_jumps(job: Job, search: Search) -> RouteResult:
     is_cut_short = judge.is_stuck and result.termination is Termination.RESTART
     if is_cut_short or (result.termination in _OPEN and judge.margins.any()):
         result = _with_witnesses(job, judge, result)
-    if result.point is not None:  # presolve's way back may have rounded it across
-        landing = Landing(job.compiled, result.point)
-        result = replace(result, point=landing.point) if landing.land(has_inside=True) else result
+    if result.point is not None:
+        result = replace(result, point=judge.as_accepted(result.point))
     if result.termination is Termination.UNPROVEN and judge.has_refused:
         result = replace(result, message=result.message or _DISAGREES)
     return result
@@ -68,6 +69,7 @@ class _Judge:
         for row, margin in job.compiled.margins.items():
             self.margins[row + job.problem.lazy_count] = margin
         self.has_refused = self.is_stuck = False
+        self._accepted: list[Floats] = []
         self._substitutes: set[bytes] = set()
         #: The witness towards which the last point was moved.
         self._inside: Floats | None = None
@@ -101,11 +103,22 @@ class _Judge:
             full = self._problem.complete(candidate)
             if not self._shared.broken(full, self._shared.excess(full)).size:
                 if np.all((found := self._values(candidate))[pieces] <= limits):
+                    self._accepted.append(candidate)
                     return point if np.array_equal(candidate, point) else candidate
                 if found.min() < least:
                     best, least = candidate, found.min()
         self.has_refused = True
+        self._accepted += [] if best is None else [best]
         return best
+
+    def as_accepted(self, point: Floats) -> Floats:
+        """Undo the rounding on presolve's way there and back, which may have crossed a jump."""
+        shared = self._problem.shared_width
+        for accepted in reversed(self._accepted):
+            if np.allclose(accepted[:shared], point[:shared], _NOISE, _NOISE):
+                return accepted
+        landing = Landing(self._job.compiled, point)
+        return landing.point if landing.land(has_inside=True) else point
 
     def accept_pair(self, doubled: Problem, witness: Indices, pair: Floats) -> Floats | Rows | None:
         """Do the same for a point of the problem with witnesses."""
@@ -137,6 +150,8 @@ class _Judge:
         return np.array([self._problem.best_piece(point)[0]])
 
     def _candidates(self, point: Floats, witness: Floats | None, pieces: Mask) -> Iterator[Floats]:
+        if not np.array_equal(tidy := without_noise(self._problem, point), point):
+            yield from self._landed(tidy, has_inside=False)
         yield from self._landed(point, has_inside=False)
         witness = self.witness(point) if witness is None and self.margins.any() else witness
         if witness is None:
@@ -164,7 +179,8 @@ class _Judge:
             yield point
 
     def witness(self, point: Floats) -> Floats | None:
-        """Return the best point with the same integers and choices that keeps the margins."""
+        """Return the best point with the same integers and choices that keeps the margins, or
+        else one that is inside by less."""
         problem = self._problem
         full, held = problem.complete(point), problem.integer
         problem = replace(
@@ -173,15 +189,20 @@ class _Judge:
             upper=np.where(held, full, problem.upper),
             integer=np.zeros_like(held),
         )
+        if (witness := self._minimiser(problem)) is None:
+            witness = deepest(self._problem, self.margins, point, self._minimiser)
+        return witness
+
+    def _minimiser(self, problem: Problem) -> Floats | None:
         if problem.is_general or (oracle := self._job.oracle(problem)) is None:
             return None
         with closing(oracle):
-            witness: Floats | None = oracle.solve(0, np.arange(problem.lazy_count)).point
-        return witness
+            point: Floats | None = oracle.solve(0, np.arange(problem.lazy_count)).point
+        return point
 
 
 def _with_witnesses(job: Job, judge: _Judge, first: RouteResult) -> RouteResult:
-    problem, margins, pair = job.problem, judge.margins, None
+    problem, margins, pair = job.problem, attainable(job.problem, judge.margins), None
     if first.point is not None:
         inside = judge.witness(first.point)
         pair = [
@@ -189,7 +210,7 @@ def _with_witnesses(job: Job, judge: _Judge, first: RouteResult) -> RouteResult:
             for each in (first.point, first.point if inside is None else inside)
         ]
         slack = -problem.rows.excess(pair[1])
-        margins = np.where((slack > 0) & (inside is None), np.minimum(margins, slack), margins)
+        margins = np.where(slack > 0, np.minimum(margins, slack), margins)
     doubled, witness, origin = with_witness(problem, margins, same_pieces=lists_pieces(job.config))
     source = np.append(np.arange(len(witness)), copied := np.flatnonzero(~problem.integer))
     variables = [job.compiled.variables[k] for k in source.tolist()]

@@ -7,7 +7,10 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from pyomo_ulo.arrays import Floats
+from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.reading.compiling.compiler import Compiled
 from pyomo_ulo.reading.expressions.evaluator import Evaluator
 from pyomo_ulo.reading.expressions.shapes import variables_in
@@ -23,6 +26,17 @@ _MULTIPLES, _DECIMALS = (1, 2, 16, 1024), 8
 _CLEAR = 1e-3
 #: Products are of other atoms' variables, and come right a round after those.
 _ROUNDS = 4
+#: A value is a short decimal if it misses one by this share of its size.
+_ROUNDING = 1e-13
+
+
+def without_noise(problem: Problem, point: Floats) -> Floats:
+    """Make 0.6 of 0.599999999999988, which may lie across a jump by a solver's rounding alone."""
+    shared, tidy = slice(problem.shared_width), point.copy()
+    short = np.clip(point[shared].round(_DECIMALS), problem.lower[shared], problem.upper[shared])
+    size = np.maximum(np.abs(short), problem.rows.column_units.size[shared])
+    tidy[shared] = np.where(np.abs(short - point[shared]) <= _ROUNDING * size, short, point[shared])
+    return tidy
 
 
 class Landing:

@@ -10,6 +10,7 @@ from support import close_to, fingerprint, needs, solve, status
 from pyomo_ulo import StructureError, maximum, minimum
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.reading.read import read_model
+from pyomo_ulo.solver.landing import without_noise
 
 If = pyo.Expr_if
 
@@ -29,6 +30,7 @@ CASES = {
     "open discount": lambda m: (If(m.x > 100, 0.9 * m.x, m.x), [m.x >= 95], 90),
     "no inside": lambda m: (If(m.x > 100, 0.9 * m.x, m.x), [m.x >= 95, m.x <= 100], 95),
     "a thin inside": lambda m: (If(m.x > 100, 0, 1), [m.x == 100.000001], 0),
+    "a cent inside": lambda m: (If(500 * m.x > 5e4, 0, 9) + m.x / 100, [500 * m.x <= 50000.01], 1),
     "fixed charge": lambda m: (If(m.x == 0, 0, 30 + m.x) + 3 * m.y, [m.x + m.y >= 12], 36),
     "numeric condition": lambda m: (If(m.n, 4, 9) + m.n, [], 5),
     "Boolean": lambda m: (If(m.on, m.x + 1, 2 * m.x), [m.x >= 3], 4),
@@ -69,6 +71,26 @@ def test_a_closure_that_is_feasible_or_unbounded_proves_neither(m, boundary):
     results = solve(m)
     assert status(results) == ("optimal" if boundary else "infeasible")
     assert all(record.upper_bound >= 2 for record in results.ulo.history)
+
+
+@pytest.mark.parametrize("beside_an_empty_side", [False, True])
+def test_a_point_just_inside_can_be_fixed_in_part(m, beside_an_empty_side):
+    m.z = pyo.Var(bounds=(0, 9))
+    m.rows.add(m.y <= 40), m.rows.add(m.z <= 5)
+    m.objective = pyo.Objective(expr=3 * m.x + 2 * m.y + If(m.x + m.y > 100, 0, 500))
+    if beside_an_empty_side:
+        m.objective.expr += If(m.z > 5, -7, 0)
+    for _ in range(2):
+        assert (status(solve(m)), pyo.value(m.objective)) == ("optimal", close_to(260))
+        m.x.fix()
+
+
+def test_a_solvers_rounding_crosses_no_jump():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, 9))
+    m.objective = pyo.Objective(expr=sum(m.x.values()))
+    noisy = np.array([0.599999999999988, 1e-15, 0.60000001])
+    assert without_noise(read_model(m, Budget()).problem, noisy).tolist() == [0.6, 0, 0.60000001]
 
 
 def test_many_empty_sides_are_not_branched_on():
@@ -183,3 +205,16 @@ def test_the_transformations(m):
     assert fingerprint(m) == before
     pyo.TransformationFactory("ulo.to_gdp").apply_to(m, margin=0.5)
     assert solve(m).problem.upper_bound == close_to(3.5)
+
+
+def test_to_gdp_with_indexed_logic_and_a_product_that_needs_bounds(m, caplog):
+    m.b, m.free = pyo.Var(domain=pyo.Binary), pyo.Var()
+    m.rule = pyo.LogicalConstraint([1, 2], rule=lambda m, k: pyo.lor(m.x >= 3 * k, m.y >= 50))
+    m.objective = pyo.Objective(expr=m.x + m.y + m.b * m.free)
+    pyo.TransformationFactory("ulo.to_gdp").create_using(m)
+    assert "give bounds to the variables in 'free'" in caplog.text
+    m.free.bounds = -1, 1
+    pyo.TransformationFactory("ulo.to_gdp").apply_to(m)
+    pyo.TransformationFactory("gdp.bigm").apply_to(m)
+    pyo.SolverFactory("highs").solve(m)
+    assert pyo.value(m.objective) == close_to(5)

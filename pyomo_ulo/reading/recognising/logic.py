@@ -189,7 +189,7 @@ class Conditions(_Logic):
         writer = self._writer
         if isinstance(node, InequalityExpression):
             left, right = node.args[:: -1 if node.strict else 1]
-            is_closed = truth != node.strict
+            is_closed = truth != bool(node.strict)
             holds = step(left, right, -1 if is_closed else 1, writer)
             return holds if is_closed else 1 - holds
         holds = writer.stand_in(("truth", id(node)), node)
@@ -262,7 +262,7 @@ def _inequalities(relation: Any) -> list[Any]:
     if isinstance(relation, EqualityExpression):
         return [InequalityExpression(relation.args[::way], False) for way in (1, -1)]
     strict = relation.strict if isinstance(relation.strict, tuple) else [relation.strict]
-    return list(map(InequalityExpression, pairwise(relation.args), strict))
+    return list(map(InequalityExpression, pairwise(relation.args), map(bool, strict)))
 
 
 def _closed(relation: Any, truth: bool) -> Any:

@@ -3,6 +3,7 @@ method is for."""
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -71,8 +72,14 @@ class ModelWriter:
         return values
 
     def can_switch(self, expr: Any) -> bool:
-        ranges = self.flattener.ranges
-        return not self.flattener.needs_bounds or all(map(math.isfinite, ranges.of(expr)))
+        flattener = self.flattener
+        found = not flattener.needs_bounds or all(map(math.isfinite, flattener.ranges.of(expr)))
+        if not found and self.keeps_params and self.is_new("warned"):
+            logging.getLogger("pyomo.ulo").warning(
+                f"ulo.to_gdp leaves a product in '{self.source.name}' as it is, and any others "
+                f"like it. To have it rewritten, give bounds to the variables in '{expr}'."
+            )
+        return found
 
     def key(self, expr: Any, *, scaled: bool = False) -> Hashable:
         self.flattener.shared["keyed", id(expr)] = expr  # so that no id is used again
