@@ -19,6 +19,8 @@ MARGIN = 1e-10
 _CANCELLED = 4
 #: The share by which a ceiling is raised, which covers the rounding of those slopes.
 _ABOVE = 1e-6
+#: It is raised by this share too, since a set that is all but a point is hard to enclose.
+_THICKNESS = 0.2
 
 
 def below(relaxation: Relaxation, ceiling: float) -> Relaxation:
@@ -33,6 +35,7 @@ def below(relaxation: Relaxation, ceiling: float) -> Relaxation:
     if np.any(costs.sizes > _CANCELLED * np.abs(costs.slopes)):
         return relaxation
     room = ceiling - costs.constants + _ABOVE * (1 + abs(ceiling) + np.abs(costs.constants))
+    room += _THICKNESS * np.abs(room)
     low, high = own.hull(lower, upper, (costs.slopes, room))
     low = np.where(np.isinf(lower) & ~own.is_loose, low, lower)
     high = np.where(np.isinf(upper) & ~own.is_loose, high, upper)
