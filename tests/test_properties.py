@@ -6,9 +6,9 @@ from support import needs
 
 #: Seeds on which a fault once showed.
 FORMER = {
-    "fixing": [70, 104, 164, 278, 509, 713, 749, 788, 10229],
+    "fixing": [70, 104, 164, 278, 509, 713, 749, 788, 10229, 20204],
     "options": [],
-    "cents": [51, 54, 81, 202],
+    "cents": [51, 54, 81, 202, 798, 10070, 10426, 20754],
 }
 
 

@@ -11,7 +11,7 @@ from pyomo_ulo.arrays import NO_ROWS, Floats, Mask
 from pyomo_ulo.problem.assembly import at_most, linear_functions, one_sided, stacked_rows
 from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.presolve.intervals import entry_rows, linear_ranges
-from pyomo_ulo.problem.presolve.propagation import propagate as propagate
+from pyomo_ulo.problem.presolve.propagation import propagate
 from pyomo_ulo.problem.rows import Rows, extremes
 from pyomo_ulo.subsolvers.subsolver import Request
 
@@ -21,6 +21,8 @@ _PASSES = 10
 _ROOM = 2.0
 #: and only if that is below this share of it.
 _WORTHWHILE = 1e-2
+#: It stays so many times its row's tolerance, so that a miss by rounding does not become the row.
+_CLEARANCE = 1e4
 
 
 def has_huge_m(rows: Rows, ratio: float) -> bool:
@@ -36,7 +38,8 @@ def shrunk(core: Core, request: Request) -> tuple[Core, Request]:
     blocks = core.blocks(piece, request.rows)
     rows = stacked_rows(blocks, core.width)
     curved = rows.functions.curved
-    sides = one_sided(rows.take(np.flatnonzero(~curved)))[0]
+    linear = replace(rows.take(np.flatnonzero(~curved)), units=blocks[-1].units)
+    sides, origin = one_sided(linear)
     matrix, limits = sides.functions.linear, sides.upper
     low, high = lower.copy(), upper.copy()
     cuts = [(matrix, limits)]
@@ -51,7 +54,8 @@ def shrunk(core: Core, request: Request) -> tuple[Core, Request]:
     reach = _ROOM * np.maximum(np.maximum(np.abs(low), np.abs(high)), core.units(piece))
     low, high = np.maximum(lower, np.floor(low - reach)), np.minimum(upper, np.ceil(high + reach))
     low, high = np.where(np.isnan(low), lower, low), np.where(np.isnan(high), upper, high)
-    changed = _with_smaller_ms(matrix, limits, low, high, integer & (high - low == 1))
+    least = _CLEARANCE * linear.gauge.tolerance[origin]
+    changed = _with_smaller_ms(matrix, limits, least, low, high, integer & (high - low == 1))
     if changed is None:
         return core, request
     basic = stacked_rows([changed, rows.take(np.flatnonzero(curved))], core.width)
@@ -61,14 +65,19 @@ def shrunk(core: Core, request: Request) -> tuple[Core, Request]:
 
 
 def _with_smaller_ms(
-    matrix: sparse.csr_array, limits: Floats, lower: Floats, upper: Floats, binary: Mask
+    matrix: sparse.csr_array,
+    limits: Floats,
+    least: Floats,
+    lower: Floats,
+    upper: Floats,
+    binary: Mask,
 ) -> Rows | None:
     """If a row ``a @ x <= b`` can be exceeded by at most e, a binary whose coefficient is larger
     switches it off. A coefficient of e does that as well, and leaves the other case as it is."""
     excess = linear_ranges(matrix, lower, upper)[1] - limits
     row, column, slope = entry_rows(matrix), matrix.indices, matrix.data
-    needed = _ROOM * excess[row]
-    large = binary[column] & (needed > 0) & (needed < _WORTHWHILE * np.abs(slope))
+    needed = np.maximum(_ROOM * excess, least)[row]
+    large = binary[column] & (excess[row] > 0) & (needed < _WORTHWHILE * np.abs(slope))
     if not large.any():
         return None
     new = np.where(large, np.copysign(needed, slope), slope)

@@ -83,8 +83,10 @@ def forgiven(rows: Rows, allowance: Floats, lower: Floats, upper: Floats, intege
     high[(np.abs(high) <= noise) & ((high < 0) | (rows.lower == rows.upper))] = 0
     least, most = ranges(functions.take(chosen), lower, upper)
     step = np.fmax(0, least - high[chosen]) + np.fmin(0, most - low[chosen])
-    # With no free term, it keeps the most that a row with small coefficients may be missed by.
-    limit = _GENEROUS * allowance[chosen] + 2 * PLAIN * (least == most)
+    # With small coefficients, a row may be missed by more than the doubt of its variables.
+    size = np.minimum(np.abs(low), np.abs(high))[chosen]
+    own = np.where(least == most, np.inf, _GENEROUS * FEASIBILITY * size)
+    limit = _GENEROUS * allowance[chosen] + np.minimum(2 * PLAIN, own)
     step[~(np.abs(step) <= limit)] = 0
     # Both sides move, so that an equation stays one.
     low[chosen], high[chosen] = low[chosen] + step, high[chosen] + step
