@@ -57,8 +57,8 @@ def deepest(
     point, parts = problem.complete(point), problem.best_piece(point)[1]
     places = np.append(np.arange(problem.own_start[0]), spans(problem.own_start, parts))
     rows, margins, found = problem.rows.take(places), margins[places], [point]
-    ends = (np.where(problem.integer, point, end) for end in (problem.lower, problem.upper))
-    bounds = *ends, np.zeros(len(point), bool)
+    low, high = (np.where(problem.integer, point, end) for end in (problem.lower, problem.upper))
+    bounds = low, high, np.zeros(len(point), bool)
     tight = (margins > 0) & (-rows.excess(point) <= _THINNEST * margins)
     while tight.any():
         cost = sparse.csr_array((1.0 * tight @ rows.functions.linear)[None])

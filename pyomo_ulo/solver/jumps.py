@@ -70,6 +70,7 @@ class _Judge:
             self.margins[row + job.problem.lazy_count] = margin
         self.has_refused = self.is_stuck = False
         self._accepted: list[Floats] = []
+        self._judged: dict[bytes, tuple[Floats | None, bool, Floats | None]] = {}
         self._substitutes: set[bytes] = set()
         #: The witness towards which the last point was moved.
         self._inside: Floats | None = None
@@ -77,8 +78,11 @@ class _Judge:
     def accept_or_end(self, point: Floats) -> Floats | Rows | None:
         """Once there is nothing new to take in the place of a point, end the run, as an empty set
         of cuts does. Branching would never get rid of a boundary with nothing behind it."""
-        self.has_refused = False
-        found = self.accept(point)
+        # A point that was moved has lost a little, and so seems an improvement when it comes again.
+        if (key := without_noise(self._problem, point).tobytes()) not in self._judged:
+            self.has_refused = False
+            self._judged[key] = self.accept(point), self.has_refused, self._inside
+        found, self.has_refused, self._inside = self._judged[key]
         if (cuts := self._cuts_inside()) is not None:
             return cuts
         if self.has_refused and self.margins.any():
@@ -86,7 +90,7 @@ class _Judge:
                 self.is_stuck = True
                 return self._shared.take(NO_ROWS)
             self._substitutes.add(found.tobytes())
-        return found
+        return point if found is not None and np.array_equal(found, point) else found
 
     def accept(
         self, point: Floats, witness: Floats | None = None, pieces: Mask | None = None
@@ -104,7 +108,7 @@ class _Judge:
             if not self._shared.broken(full, self._shared.excess(full)).size:
                 if np.all((found := self._values(candidate))[pieces] <= limits):
                     self._accepted.append(candidate)
-                    return point if np.array_equal(candidate, point) else candidate
+                    return candidate
                 if found.min() < least:
                     best, least = candidate, found.min()
         self.has_refused = True
@@ -150,9 +154,9 @@ class _Judge:
         return np.array([self._problem.best_piece(point)[0]])
 
     def _candidates(self, point: Floats, witness: Floats | None, pieces: Mask) -> Iterator[Floats]:
-        if not np.array_equal(tidy := without_noise(self._problem, point), point):
-            yield from self._landed(tidy, has_inside=False)
-        yield from self._landed(point, has_inside=False)
+        yield from self._landed(without_noise(self._problem, point), has_inside=False)
+        if (meant := Landing(self._job.compiled, point)).land(has_inside=False):
+            yield meant.point
         witness = self.witness(point) if witness is None and self.margins.any() else witness
         if witness is None:
             return

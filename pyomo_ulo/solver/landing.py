@@ -36,7 +36,7 @@ def without_noise(problem: Problem, point: Floats) -> Floats:
     short = np.clip(point[shared].round(_DECIMALS), problem.lower[shared], problem.upper[shared])
     size = np.maximum(np.abs(short), problem.rows.column_units.size[shared])
     tidy[shared] = np.where(np.abs(short - point[shared]) <= _ROUNDING * size, short, point[shared])
-    return tidy
+    return tidy + 0.0  # and no -0.0
 
 
 class Landing:
