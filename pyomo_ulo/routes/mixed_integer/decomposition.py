@@ -51,7 +51,8 @@ class Decomposition:
         problem, partition = self._problem, self._partition
         count = 1 + int(partition.columns.max())
         bounds, values = np.full(count, -np.inf), np.full(count, np.inf)
-        blocks, point = dict[int, IndependentBlock](), np.zeros(len(problem.lower))
+        blocks: dict[int, IndependentBlock] = {}
+        point: Floats = np.zeros(len(problem.lower))
         if has_point := run.point is not None:
             point = problem.complete(run.point)
 

@@ -36,7 +36,9 @@ def with_own_domains(program: Program, budget: Budget) -> Program:
             scope.cell_upper[own],
         )
         if np.isfinite(tape_range(tape, lower, upper)).all():
-            target[cells.column[own]] = [copies.setdefault(k, width + len(copies)) for k in own]
+            target[cells.column[own]] = [
+                copies.setdefault(k, width + len(copies)) for k in own.tolist()
+            ]
             tapes[row] = tape.renumbered(target)
     if not copies:
         return program

@@ -67,7 +67,8 @@ def run(job: Job, state: Run[Any] | None = None) -> RouteResult:
         threads=job.threads,
         max_pieces=job.config.max_pieces,
     )
-    search = searching(problem, reformulator, complete=job.normal and job.normal.complete)
+    complete = None if job.normal is None else job.normal.complete
+    search = searching(problem, reformulator, complete=complete)
 
     def solve_block(block: IndependentBlock, start: Floats | None, run: Run[Any]) -> None:
         inner = with_own_domains(as_program(block.problem), job.budget)
