@@ -11,13 +11,15 @@ from scipy import sparse
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions
 from pyomo_ulo.problem.choices import ChoiceTree
-from pyomo_ulo.problem.matrices import rescaled
+from pyomo_ulo.problem.matrices import dense, rescaled
 from pyomo_ulo.problem.presolve.intervals import tape_range
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.problem.rows import Rows, Units
 
 #: What is left of a coefficient that cancels, relative to it, is rounding.
 _CANCELLED = 4 * np.finfo(float).eps
+#: A matrix of up to so many entries, zeros included, is small.
+_FEW_ENTRIES = 5000
 
 
 def linear_functions(matrix: sparse.csr_array) -> Functions:
@@ -74,6 +76,13 @@ def stacked_rows(blocks: list[Rows], width: int) -> Rows:
         np.concatenate([np.zeros(0), *(block.lower for block in blocks)]),
         np.concatenate([np.zeros(0), *(block.upper for block in blocks)]),
     )
+
+
+def dense_if_small(rows: Rows) -> Rows:
+    """Taking some of few rows is several times quicker in dense form."""
+    if len(rows) * rows.functions.width > _FEW_ENTRIES:
+        return rows
+    return replace(rows, functions=replace(rows.functions, matrix=dense(rows.functions.matrix)))
 
 
 def at_most(functions: Functions, limits: Floats) -> Rows:

@@ -9,12 +9,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pyomo_ulo.problem.answer import Status
-from pyomo_ulo.problem.assembly import plain_problem, stacked_rows
+from pyomo_ulo.problem.assembly import dense_if_small, plain_problem, stacked_rows
 from pyomo_ulo.routes.mixed_integer.program import Program
 from pyomo_ulo.routes.mixed_integer.splits import Split
 from pyomo_ulo.routes.mixed_integer.tree import Tree
@@ -38,7 +39,7 @@ def branch(
     problem = plain_problem(
         bounds, program.objective, program.constant, program.conditions, basic, program.units
     )
-    if (oracle := make_oracle(problem)) is None:
+    if (oracle := make_oracle(replace(problem, rows=dense_if_small(problem.rows)))) is None:
         return
     with closing(oracle):
         while tree and not stop():
