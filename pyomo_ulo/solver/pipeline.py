@@ -33,6 +33,7 @@ from pyomo_ulo.solver.reporting import Report, Reporter, unstarted
 from pyomo_ulo.solver.routing import describe_route, lists_pieces
 from pyomo_ulo.solver.separator import function_for
 from pyomo_ulo.solver.warm import kept_by
+from pyomo_ulo.subsolvers.registry import installed
 from pyomo_ulo.threads import Threads
 
 
@@ -49,6 +50,7 @@ def read(
             model,
             budget,
             products=not _is_local(config.subsolver),
+            dense_products=not _is_global(config.subsolver),
             lazy=config.lazy,
             max_pieces=_most_pieces(config),
             digests=digests,
@@ -129,6 +131,13 @@ def _settings(config: Any, sense: int) -> Settings:
         best=math.inf if config.best == "all" else config.best,
         cutoff=math.inf if config.cutoff is None else sense * config.cutoff,
     )
+
+
+def _is_global(solver: Any) -> bool:
+    """Return whether nonconvex quadratics would get a solver that proves their minima."""
+    if isinstance(solver, str) and solver == "auto":
+        return installed("scip") is not None
+    return isinstance(solver, str) and solver in ("scip", "gurobi")
 
 
 def _is_local(solver: Any) -> bool:

@@ -141,7 +141,7 @@ class GurobiSubsolver(Subsolver):
             raise SubsolverRefusal(
                 f"A subproblem (variables: {model.NumVars}, constraints: "
                 f"{model.NumConstrs + model.NumQConstrs}) is too large for Gurobi's "
-                "size-limited licence (2000 variables and 2000 constraints; 200 variables once a term "
+                "size-limited licence (2000 of each; 200 variables once a term "
                 "is quadratic). Use a full licence, or subsolver='auto', which needs none. Only "
                 "algorithm='auto' keeps every subproblem small."
             ) from None

@@ -9,7 +9,7 @@ from pyomo_ulo.problem.algebra import spans
 from pyomo_ulo.routes.mixed_integer.draft import Draft
 from pyomo_ulo.routes.mixed_integer.margins import Margins
 from pyomo_ulo.routes.mixed_integer.program import Program
-from pyomo_ulo.routes.mixed_integer.tightening import Scope
+from pyomo_ulo.routes.mixed_integer.tightening import NodeDomain
 
 #: A margin this small beside its row's size is rounding.
 NEGLIGIBLE = 1e-12
@@ -42,7 +42,7 @@ def write_big_m(
 
 
 def write_bounds(
-    draft: Draft, program: Program, scope: Scope, certain: Mask, rows: Indices
+    draft: Draft, program: Program, domain: NodeDomain, certain: Mask, rows: Indices
 ) -> None:
     """State conditions that are mere bounds as ``x <= sum(bound under k * binary of k)``.
 
@@ -51,10 +51,10 @@ def write_bounds(
     matrix, cells, tree, width = program.matrix, program.cells, program.tree, program.width
     entries = spans(matrix.indptr, rows)
     cell_choice = tree.choice_of[cells.option]
-    cell_keys, counts = cell_choice * width + cells.column, scope.live_counts(program)
+    cell_keys, counts = cell_choice * width + cells.column, domain.live_counts(program)
     for sign, overall, by_cell in (
-        (1, scope.upper, scope.cell_upper),
-        (-1, -scope.lower, -scope.cell_lower),
+        (1, domain.upper, domain.cell_upper),
+        (-1, -domain.lower, -domain.cell_lower),
     ):
         keys = np.unique(cell_keys[cells.of_entry[entries[sign * matrix.data[entries] > 0]]])
         choice, column = np.divmod(keys, width)

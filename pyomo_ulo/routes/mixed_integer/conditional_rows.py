@@ -45,10 +45,10 @@ def branch(
         while tree and not stop():
             if (node := tree.pop(run)) is None:
                 continue
-            bound, scope = node
-            undecided = scope.open_choices(program)
+            bound, domain = node
+            undecided = domain.open_choices(program)
             holds = (
-                scope.live[program.option] & (scope.certain(program) & ~undecided)[program.choice]
+                domain.live[program.option] & (domain.certain(program) & ~undecided)[program.choice]
             )
             answer = oracle.solve(0, np.flatnonzero(holds), cutoff=run.cutoff)
             run.lower_solves += 1
@@ -56,7 +56,7 @@ def branch(
             if answer.status in (Status.FAILED, Status.STOPPED) or (
                 unbounded and not undecided.any()
             ):
-                tree.push(run, bound, [scope])
+                tree.push(run, bound, [domain])
                 return
             bound, point = max(bound, answer.bound), answer.point
             if point is not None and bound < run.threshold:
@@ -64,7 +64,7 @@ def branch(
             if bound >= run.threshold or answer.status not in (Status.SOLVED, Status.UNBOUNDED):
                 tree.close(math.inf if answer.status is Status.INFEASIBLE else bound)
                 continue
-            split = Split(program, scope, undecided, point)
+            split = Split(program, domain, undecided, point)
             if split.broken.any():
                 tree.push(run, bound, split.children())
             else:

@@ -1,6 +1,6 @@
 """Hand a reformulation to the subsolver, and branch on the choices that it could not state.
 
-Most problems take one solve. Each reformulation is a relaxation within its scope, so its bound
+Most problems take one solve. Each reformulation is a relaxation within its domain, so its bound
 holds whatever was left out; and only points that meet the original choices become incumbents.
 """
 
@@ -21,7 +21,7 @@ from pyomo_ulo.routes.mixed_integer.polishing import Polisher
 from pyomo_ulo.routes.mixed_integer.reformulation import Reformulation
 from pyomo_ulo.routes.mixed_integer.splits import Split
 from pyomo_ulo.routes.mixed_integer.stating import Reformulator, highest_value
-from pyomo_ulo.routes.mixed_integer.tightening import Scope
+from pyomo_ulo.routes.mixed_integer.tightening import NodeDomain
 from pyomo_ulo.routes.mixed_integer.tree import Tree
 from pyomo_ulo.search.integer_pieces import IntegerSearch
 from pyomo_ulo.search.run import Finished, Run, Termination
@@ -74,7 +74,7 @@ class MixedIntegerSearch:
         self._restate = False
         #: Whether binaries have been of no use so far, and nodes need no reformulation.
         self._is_plain = can_branch(self._program)
-        self._tree = Tree(Scope.of(self._program))
+        self._tree = Tree(NodeDomain.of(self._program))
 
     def try_whole(self, run: Run[Any], root: Reformulation) -> None:
         """Get a bound and perhaps a point at little cost, which often end the search."""
@@ -83,7 +83,7 @@ class MixedIntegerSearch:
         if root.unbounded.any():
             self.polisher.descend(run, self._relax(run, root))
             run.checkpoint()
-            found = self._reformulator.node(run, root.scope)
+            found = self._reformulator.node(run, root.domain)
         if found is not None and not found.unbounded.any():
             self._search(run, found, highest_value(run), brief=True)
             run.checkpoint()
@@ -98,10 +98,12 @@ class MixedIntegerSearch:
                 raise Finished(Termination.INFEASIBLE)
             run.checkpoint()
 
-    def __call__(self, run: Run[Any], scope: Scope, known: Reformulation | None = None) -> None:
-        """Some optimum must lie within the scope. ``known`` is its reformulation as a node."""
+    def __call__(
+        self, run: Run[Any], domain: NodeDomain, known: Reformulation | None = None
+    ) -> None:
+        """Some optimum must lie within the domain. ``known`` is its reformulation as a node."""
         run.begin_iteration()
-        root = self._root(run, scope, known)
+        root = self._root(run, domain, known)
         has_cut = run.cutoff < math.inf
         self._begin(run, root)
 
@@ -115,7 +117,7 @@ class MixedIntegerSearch:
 
         while tree := self._tree:
             if root is not None and has_news():
-                root, has_cut = self._root(run, root.scope), run.cutoff < math.inf
+                root, has_cut = self._root(run, root.domain), run.cutoff < math.inf
                 if self._restate or root is None or not root.unbounded.any():
                     run.begin_iteration()
                     self._begin(run, root)
@@ -129,15 +131,15 @@ class MixedIntegerSearch:
         self._tree.report(run)
 
     def _begin(self, run: Run[Any], root: Reformulation | None) -> None:
-        self._tree, self._restate = Tree(self._tree.root if root is None else root.scope), False
+        self._tree, self._restate = Tree(self._tree.root if root is None else root.domain), False
         self._solve(run, float(run.bounds[0]), root)
 
     def _root(
-        self, run: Run[Any], scope: Scope, known: Reformulation | None = None
+        self, run: Run[Any], domain: NodeDomain, known: Reformulation | None = None
     ) -> Reformulation | None:
         """Find a point first where that is cheap, or where its value may give the missing Ms."""
         reformulator = self._reformulator
-        root = reformulator.root(run, scope, known)
+        root = reformulator.root(run, domain, known)
         if root is None:
             return None
         cheap = bool(self._program.cardinalities) or not self._problem.is_integer
@@ -147,13 +149,13 @@ class MixedIntegerSearch:
         self.polisher.descend(run, centre := self._relax(run, root))
         run.checkpoint()
         if run.point is not None:
-            root, centre = reformulator.root(run, root.scope), run.point
+            root, centre = reformulator.root(run, root.domain), run.point
         if root is None or not self._exceed(root.unbounded, _FEW):
             return root
         if (box := reformulator.nearby(run, root, centre)) is not None:
             self._search(run, box, -math.inf)
             run.checkpoint()
-            root = reformulator.root(run, root.scope)
+            root = reformulator.root(run, root.domain)
         if root is None or not self._exceed(root.unbounded, _FEW):
             return root
         return reformulator.with_large_ms(root)
@@ -166,7 +168,7 @@ class MixedIntegerSearch:
             run.raise_bounds(np.arange(1), np.minimum(inner.bounds, most))
             if inner.point is not None:
                 return inner.point[: self._program.width]
-        return np.clip(0.0, root.scope.lower, root.scope.upper)
+        return np.clip(0.0, root.domain.lower, root.domain.upper)
 
     def _solve(self, run: Run[Any], bound: float, node: Reformulation | None) -> None:
         """Solve a node, and close it or open its children."""
@@ -232,7 +234,7 @@ class MixedIntegerSearch:
         termination: Termination,
     ) -> None:
         suspects = node.left_out | (node.stated & (termination is not Termination.UNBOUNDED))
-        split = Split(self._program, node.scope, suspects, point)
+        split = Split(self._program, node.domain, suspects, point)
         few = not self._exceed(node.stated | node.left_out, self._max_pieces)
         # If all choices that matter were stated, the gap stems from the subsolver's tolerances.
         blurred = termination is not Termination.FAULT and bool(node.stated.any())
@@ -244,11 +246,11 @@ class MixedIntegerSearch:
             or reformulator.forbid_large_ms()
             or (blurred and reformulator.refine_units())
         ):
-            children = [node.scope]
+            children = [node.domain]
         elif termination is Termination.FAULT and node.stated.any() and few:
             # The Ms are the likeliest cause, and branching needs none.
             reformulator.state_nothing()
-            children = [node.scope]
+            children = [node.domain]
         elif split.broken.any() and self._faults < _MOST_FAULTS:
             children = split.children(node.left_out)
         else:

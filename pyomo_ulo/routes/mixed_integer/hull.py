@@ -11,7 +11,7 @@ from pyomo_ulo.problem.algebra import spans
 from pyomo_ulo.problem.presolve.intervals import entry_rows
 from pyomo_ulo.routes.mixed_integer.draft import Draft, Entries
 from pyomo_ulo.routes.mixed_integer.program import Program
-from pyomo_ulo.routes.mixed_integer.tightening import Scope
+from pyomo_ulo.routes.mixed_integer.tightening import NodeDomain
 
 #: In how many choices, on average, the columns of a choice may occur.
 _MOST_SHARING = 2.5
@@ -21,41 +21,41 @@ _MOST_COPIES = 1000
 _MOST_REPEATED = 8
 
 
-def hull_choices(program: Program, scope: Scope, stated: Mask, relaxed: Indices) -> Mask:
+def hull_choices(program: Program, domain: NodeDomain, stated: Mask, relaxed: Indices) -> Mask:
     """Return which of the stated choices suit the hull; ``relaxed`` would else need an M."""
-    choice, column = _footprint(program, scope, stated)
-    count, options = len(stated), scope.live_counts(program)
+    choice, column = _footprint(program, domain, stated)
+    count, options = len(stated), domain.live_counts(program)
     columns = np.bincount(choice, minlength=count)
     sharing = np.bincount(choice, np.bincount(column)[column], count)
     suits = (np.bincount(program.choice[relaxed], minlength=count) > 0) & (columns > 0)
     # Options that only set bounds gain through the shared rows, as a piecewise function does.
-    tied = program.tree.choice_of[_rows_within(program, scope, choice, column)[1]]
+    tied = program.tree.choice_of[_rows_within(program, domain, choice, column)[1]]
     suits[tied[options[tied] > 2]] = True
-    zero = program.cells.option[(scope.cell_lower == 0) & (scope.cell_upper == 0)]
+    zero = program.cells.option[(domain.cell_lower == 0) & (domain.cell_upper == 0)]
     copies = options * columns - np.bincount(
-        program.tree.choice_of[zero[scope.live[zero]]], minlength=count
+        program.tree.choice_of[zero[domain.live[zero]]], minlength=count
     )
     suits &= (sharing <= _MOST_SHARING * columns) & (copies <= _MOST_COPIES)
     # Between two members in one column, big-M is the hull already.
     suits &= (program.value_column < 0) | (options > 2) | (columns > 1)
-    suits[choice[scope.is_vast(program)[column]]] = False
+    suits[choice[domain.is_vast(program)[column]]] = False
     suits[program.choice[program.conditions.functions.curved]] = False
-    return suits & stated & scope.certain(program)
+    return suits & stated & domain.certain(program)
 
 
-def write_hull(draft: Draft, program: Program, scope: Scope, choices: Mask) -> None:
+def write_hull(draft: Draft, program: Program, domain: NodeDomain, choices: Mask) -> None:
     tree, cells, width = program.tree, program.cells, program.width
-    choice, column = _footprint(program, scope, choices)
+    choice, column = _footprint(program, domain, choices)
     options = spans(tree.option_starts, choice)
     whole = np.repeat(np.arange(len(choice)), np.diff(tree.option_starts)[choice])
-    options, whole = options[scope.live[options]], whole[scope.live[options]]
+    options, whole = options[domain.live[options]], whole[domain.live[options]]
     order = np.lexsort((whole, options))
     options, whole = options[order], whole[order]
     keys = options * width + column[whole]
 
-    lower, upper = scope.lower[column[whole]], scope.upper[column[whole]]
+    lower, upper = domain.lower[column[whole]], domain.upper[column[whole]]
     _, own, cell = np.intersect1d(keys, cells.keys, assume_unique=True, return_indices=True)
-    lower[own], upper[own] = scope.cell_lower[cell], scope.cell_upper[cell]
+    lower[own], upper[own] = domain.cell_lower[cell], domain.cell_upper[cell]
     needed = (lower != 0) | (upper != 0)
     options, whole, keys, lower, upper = (a[needed] for a in (options, whole, keys, lower, upper))
     copies = draft.add_columns(np.minimum(lower, 0), np.maximum(upper, 0))
@@ -78,7 +78,7 @@ def write_hull(draft: Draft, program: Program, scope: Scope, choices: Mask) -> N
         return [terms, (row, draft.binary[option], -limits)]
 
     is_member = program.value_column[program.choice] >= 0
-    taken = choices[program.choice] & scope.live[program.option]
+    taken = choices[program.choice] & domain.live[program.option]
     rows = np.flatnonzero(taken & ~is_member & ~program.marks_indicator)
     limits = program.conditions.upper
     if rows.size:
@@ -91,7 +91,7 @@ def write_hull(draft: Draft, program: Program, scope: Scope, choices: Mask) -> N
         minima, row = np.unique(program.choice[rows], return_inverse=True)
         terms = on_copies(program.matrix[rows], limits[rows], program.option[rows], row)
         _write_values(draft, program, minima, terms)
-    within, option = _rows_within(program, scope, choice, column)
+    within, option = _rows_within(program, domain, choice, column)
     if within.size:
         shared = program.shared.take(within)
         terms = on_copies(shared.functions.linear, shared.upper, option, np.arange(len(within)))
@@ -113,17 +113,17 @@ def _write_values(draft: Draft, program: Program, minima: Indices, terms: list[E
     draft.lower[idle], draft.upper[idle] = program.lower[idle], program.upper[idle]
 
 
-def _footprint(program: Program, scope: Scope, choices: Mask) -> tuple[Indices, Indices]:
+def _footprint(program: Program, domain: NodeDomain, choices: Mask) -> tuple[Indices, Indices]:
     """Return the pairs of a choice and a column that its hull copies."""
     row = program.entry_row
     choice, column = program.choice[row], program.matrix.indices
-    used = choices[choice] & scope.live[program.option[row]] & ~program.marks_indicator[row]
+    used = choices[choice] & domain.live[program.option[row]] & ~program.marks_indicator[row]
     used &= column != program.value_column[choice]
     return np.divmod(np.unique(choice[used] * program.width + column[used]), program.width)
 
 
 def _rows_within(
-    program: Program, scope: Scope, choice: Indices, column: Indices
+    program: Program, domain: NodeDomain, choice: Indices, column: Indices
 ) -> tuple[Indices, Indices]:
     """Return pairs of a shared row that lies within a choice's columns, and an option of it."""
     functions, tree = program.shared.functions, program.tree
@@ -139,4 +139,4 @@ def _rows_within(
     rows, owner = rows[few], owner[few]
     options = spans(tree.option_starts, owner)
     rows = np.repeat(rows, np.diff(tree.option_starts)[owner])
-    return rows[scope.live[options]], options[scope.live[options]]
+    return rows[domain.live[options]], options[domain.live[options]]

@@ -14,7 +14,7 @@ from pyomo_ulo.problem.matrices import rescaled
 from pyomo_ulo.problem.presolve.intervals import curved_ranges, entry_rows, highest
 from pyomo_ulo.routes.mixed_integer.program import Program
 from pyomo_ulo.routes.mixed_integer.quantiles import quantile_margins
-from pyomo_ulo.routes.mixed_integer.tightening import Scope
+from pyomo_ulo.routes.mixed_integer.tightening import NodeDomain
 
 #: The entries of all pairs of conditions that are compared. Choices beyond get one M a row.
 _MOST_ENTRIES = 2_000_000
@@ -24,7 +24,7 @@ _MOST_ENTRIES = 2_000_000
 class Margins:
     """The most by which the conditions can be missed."""
 
-    #: For each condition, anywhere in the scope.
+    #: For each condition, anywhere in the domain.
     anywhere: Floats
     #: For each condition, within the bounds of its own option.
     at_home: Floats
@@ -34,36 +34,36 @@ class Margins:
     under_option: Floats
 
 
-def margins(program: Program, scope: Scope, choices: Mask) -> Margins:
+def margins(program: Program, domain: NodeDomain, choices: Mask) -> Margins:
     """Return the margins, with pairs for the live options of the given choices."""
     matrix, row, height = program.matrix, program.entry_row, len(program.conditions)
-    low, high = curved_ranges(program.conditions.functions, scope.lower, scope.upper)
+    low, high = curved_ranges(program.conditions.functions, domain.lower, domain.upper)
     # The condition is missed by its linear terms less ``least``, and holds them to ``most``.
     least, most = program.conditions.upper - high, program.conditions.upper - low
-    lower, upper = scope.lower[matrix.indices], scope.upper[matrix.indices]
+    lower, upper = domain.lower[matrix.indices], domain.upper[matrix.indices]
     anywhere = highest(row, matrix.data, lower, upper, height) - least
-    at_home = _highest_under(program, scope, matrix, program.option) - least
+    at_home = _highest_under(program, domain, matrix, program.option) - least
 
     tree = program.tree
     rows = np.flatnonzero(
-        scope.live[program.option] & _affordable(program, choices)[program.choice]
+        domain.live[program.option] & _affordable(program, choices)[program.choice]
     )
     others = spans(tree.option_starts, program.choice[rows])
     rows = np.repeat(rows, np.diff(tree.option_starts)[program.choice[rows]])
-    kept = scope.live[others] & (others != program.option[rows])
+    kept = domain.live[others] & (others != program.option[rows])
     rows, others = rows[kept], others[kept]
-    under = _highest_under(program, scope, matrix[rows], others) - least[rows]
-    under = np.minimum(under, quantile_margins(program, scope)[rows])
+    under = _highest_under(program, domain, matrix[rows], others) - least[rows]
+    under = np.minimum(under, quantile_margins(program, domain)[rows])
 
     # While the other option holds, any multiple of one of its conditions may be subtracted.
     pair = np.repeat(np.arange(len(rows)), np.diff(program.condition_starts)[others])
     theirs = spans(program.condition_starts, others)
     pair, theirs = pair[np.isfinite(most[theirs])], theirs[np.isfinite(most[theirs])]
     ours, subtracted = matrix[rows[pair]], matrix[theirs]
-    for multiple in _multiples(ours, subtracted, scope.upper - scope.lower):
+    for multiple in _multiples(ours, subtracted, domain.upper - domain.lower):
         used = np.flatnonzero(multiple)
         rest = combined(ours[used], rescaled(subtracted[used], -multiple[used]))
-        bound = _highest_under(program, scope, rest, others[pair[used]])
+        bound = _highest_under(program, domain, rest, others[pair[used]])
         bound += multiple[used] * most[theirs[used]] - least[rows[pair[used]]]
         np.minimum.at(under, pair[used], bound)
     return Margins(anywhere, at_home, rows, others, np.minimum(under, anywhere[rows]))
@@ -97,13 +97,13 @@ def _multiples(ours: sparse.csr_array, theirs: sparse.csr_array, lengths: Floats
 
 
 def _highest_under(
-    program: Program, scope: Scope, matrix: sparse.csr_array, options: Indices
+    program: Program, domain: NodeDomain, matrix: sparse.csr_array, options: Indices
 ) -> Floats:
     """Bound each row from above, within the bounds of the option beside it."""
     row, keys = entry_rows(matrix), program.cells.keys
-    lower, upper = scope.lower[matrix.indices], scope.upper[matrix.indices]
+    lower, upper = domain.lower[matrix.indices], domain.upper[matrix.indices]
     wanted = options[row] * program.width + matrix.indices
     cell = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     own = keys[cell] == wanted
-    lower[own], upper[own] = scope.cell_lower[cell[own]], scope.cell_upper[cell[own]]
+    lower[own], upper[own] = domain.cell_lower[cell[own]], domain.cell_upper[cell[own]]
     return highest(row, matrix.data, lower, upper, matrix.shape[0])

@@ -14,26 +14,26 @@ from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.assembly import at_most, from_entries, linear_functions, stacked_rows
 from pyomo_ulo.problem.presolve.intervals import tape_range
 from pyomo_ulo.routes.mixed_integer.program import Program
-from pyomo_ulo.routes.mixed_integer.tightening import Scope, tightened
+from pyomo_ulo.routes.mixed_integer.tightening import NodeDomain, tightened
 
 
 def with_own_domains(program: Program, budget: Budget) -> Program:
     tapes, width = dict(program.conditions.functions.tapes), program.width
     if not tapes:
         return program
-    scope, cells = tightened(program, Scope.of(program), np.inf, budget), program.cells
+    domain, cells = tightened(program, NodeDomain.of(program), np.inf, budget), program.cells
     #: By cell, the column of its copy.
     copies: dict[int, int] = {}
     for row, tape in tapes.items():
         is_member = program.value_column[program.choice[row]] >= 0
-        if is_member or np.isfinite(tape_range(tape, scope.lower, scope.upper)).all():
+        if is_member or np.isfinite(tape_range(tape, domain.lower, domain.upper)).all():
             continue
         own = np.flatnonzero(cells.option == program.option[row])
         own = own[np.isin(cells.column[own], [*tape.columns.values()])]
-        lower, upper, target = scope.lower.copy(), scope.upper.copy(), np.arange(width)
+        lower, upper, target = domain.lower.copy(), domain.upper.copy(), np.arange(width)
         lower[cells.column[own]], upper[cells.column[own]] = (
-            scope.cell_lower[own],
-            scope.cell_upper[own],
+            domain.cell_lower[own],
+            domain.cell_upper[own],
         )
         if np.isfinite(tape_range(tape, lower, upper)).all():
             target[cells.column[own]] = [
@@ -56,8 +56,8 @@ def with_own_domains(program: Program, budget: Budget) -> Program:
     order = np.argsort(option, kind="stable")
     return replace(
         program,
-        lower=np.append(program.lower, scope.cell_lower[cell]),
-        upper=np.append(program.upper, scope.cell_upper[cell]),
+        lower=np.append(program.lower, domain.cell_lower[cell]),
+        upper=np.append(program.upper, domain.cell_upper[cell]),
         integer=np.pad(program.integer, (0, count)),
         objective=program.objective.renumbered(None, shape[1]),
         basic=program.basic.renumbered(None, shape[1]),

@@ -15,7 +15,7 @@ from pyomo_ulo.problem.choices import ChoiceTree
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.routes.mixed_integer.program import Program
 from pyomo_ulo.routes.mixed_integer.reformulation import Reformulation
-from pyomo_ulo.routes.mixed_integer.tightening import SAFE_M, Scope, objective_cut, tightened
+from pyomo_ulo.routes.mixed_integer.tightening import SAFE_M, NodeDomain, objective_cut, tightened
 from pyomo_ulo.search.run import Run
 from pyomo_ulo.search.subruns import OracleMaker
 
@@ -33,12 +33,12 @@ def probed(
     relaxation: Reformulation,
     most: float,
     make_oracle: OracleMaker,
-) -> Scope:
-    """Return the relaxation's scope, with bounds for the columns of its unbounded choices.
+) -> NodeDomain:
+    """Return the relaxation's domain, with bounds for the columns of its unbounded choices.
 
     They hold for the points whose value is at most ``most``.
     """
-    scope, problem = relaxation.scope, relaxation.problem
+    domain, problem = relaxation.domain, relaxation.problem
     cut = [objective_cut(program, most)] if most < np.inf else []
     rows = without_tapes(stacked_rows([problem.rows, *cut], len(problem.lower)))
     rows = replace(rows, units=problem.rows.units)
@@ -47,19 +47,19 @@ def probed(
     batch, far = _FIRST_BATCH, np.repeat(SAFE_M / 2 * program.units.size, 2)
     while True:
         # Side 2j is column j's lower bound, and side 2j + 1 its upper bound, negated.
-        bounds = np.column_stack([scope.lower, -scope.upper]).ravel()
+        bounds = np.column_stack([domain.lower, -domain.upper]).ravel()
         if not (sides := np.flatnonzero(wanted & (bounds < -far))[:batch]).size:
-            return scope
+            return domain
         if (oracle := make_oracle(_directions(problem, sides))) is None:
-            return scope
+            return domain
         with closing(oracle):
             found = np.array(_minima(run, oracle))
         found -= _SAFETY * np.maximum(np.abs(found), program.units.size[sides // 2])
         if not np.any(found > bounds[sides]):
-            return scope
+            return domain
         bounds[sides] = np.maximum(bounds[sides], found)
-        scope = replace(scope, lower=bounds[::2], upper=-bounds[1::2])
-        scope = tightened(program, scope, most, run.budget)
+        domain = replace(domain, lower=bounds[::2], upper=-bounds[1::2])
+        domain = tightened(program, domain, most, run.budget)
         wanted[sides], batch = False, 2 * batch
 
 

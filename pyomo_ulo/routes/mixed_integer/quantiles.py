@@ -14,7 +14,7 @@ from pyomo_ulo.problem.algebra import spans
 from pyomo_ulo.problem.presolve.cardinality import Cardinality
 from pyomo_ulo.problem.presolve.intervals import ROUNDING, curved_ranges
 from pyomo_ulo.routes.mixed_integer.program import Program
-from pyomo_ulo.routes.mixed_integer.tightening import Scope
+from pyomo_ulo.routes.mixed_integer.tightening import NodeDomain
 
 #: The entries of the differences that are bounded in all, and at a time.
 _MOST_ENTRIES, _BATCH_ENTRIES = 20_000_000, 200_000
@@ -34,22 +34,24 @@ def counted_picks(program: Program, point: Floats) -> Indices:
     return picks
 
 
-def quantile_margins(program: Program, scope: Scope) -> Floats:
+def quantile_margins(program: Program, domain: NodeDomain) -> Floats:
     """Return by how much each condition can be missed while its option is not chosen."""
     found = np.full(len(program.conditions), np.inf)
     for each in program.cardinalities:
         rows = spans(program.condition_starts, np.sort(each.kept))
         if (rows := rows[~program.on_indicators[rows]]).size:
-            found[rows] = np.fmin(found[rows], _margins(program, scope, each, rows))
+            found[rows] = np.fmin(found[rows], _margins(program, domain, each, rows))
     return found
 
 
-def _margins(program: Program, scope: Scope, cardinality: Cardinality, rows: Indices) -> Floats:
+def _margins(
+    program: Program, domain: NodeDomain, cardinality: Cardinality, rows: Indices
+) -> Floats:
     conditions = program.conditions.take(rows)
     matrix = conditions.functions.linear
     _, starts, member = np.unique(program.option[rows], return_index=True, return_inverse=True)
     differs = (matrix.max(0) != matrix.min(0)).toarray().ravel()
-    lower, upper = scope.lower[differs], scope.upper[differs]
+    lower, upper = domain.lower[differs], domain.upper[differs]
     # In the worst case the members that have no conditions are among those that hold.
     place = len(cardinality.kept) - cardinality.count - 1
     too_large = len(rows) * len(lower) > _MOST_ENTRIES
@@ -58,7 +60,7 @@ def _margins(program: Program, scope: Scope, cardinality: Cardinality, rows: Ind
     slopes, budget = matrix[:, differs].toarray(), _budget(program, differs)
     low, high = (
         end - conditions.upper
-        for end in curved_ranges(conditions.functions, scope.lower, scope.upper)
+        for end in curved_ranges(conditions.functions, domain.lower, domain.upper)
     )
     if len(rows) * slopes.size > _MOST_ENTRIES:
         floors = np.maximum.reduceat(low - _highest(-slopes, lower, upper, budget), starts)

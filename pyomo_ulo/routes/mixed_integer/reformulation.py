@@ -21,19 +21,19 @@ from pyomo_ulo.routes.mixed_integer.margins import Margins, margins
 from pyomo_ulo.routes.mixed_integer.program import Program
 from pyomo_ulo.routes.mixed_integer.scheduling.clique_rows import write_clique_rows
 from pyomo_ulo.routes.mixed_integer.steps import write_steps
-from pyomo_ulo.routes.mixed_integer.tightening import Scope
+from pyomo_ulo.routes.mixed_integer.tightening import NodeDomain
 
 
 @dataclass(eq=False)
 class Reformulation:
-    """A relaxation of a program within a scope, which is exact if no choice is left out.
+    """A relaxation of a program within a domain, which is exact if no choice is left out.
 
     Its first columns are the program's, so its points need no way back.
     """
 
     problem: Problem
-    #: The scope, less the options that proved needless.
-    scope: Scope
+    #: The domain, less the options that proved needless.
+    domain: NodeDomain
     #: The choices that are still open: with binaries, and left out.
     stated: Mask
     left_out: Mask
@@ -44,10 +44,10 @@ class Reformulation:
     def lift(self, program: Program, point: Floats) -> Floats:
         """Return a feasible point of the program in the columns of the problem."""
         draft, point = self.draft, program.complete(point)
-        shortfalls = np.where(self.scope.live, program.shortfalls(point), np.inf)
+        shortfalls = np.where(self.domain.live, program.shortfalls(point), np.inf)
         chosen = np.zeros(program.tree.part_count, bool)
         chosen[program.tree.least_options(shortfalls)] = True
-        chosen[1:] &= Scope.under(program, chosen)[program.tree.choice_of[1:]]
+        chosen[1:] &= NodeDomain.under(program, chosen)[program.tree.choice_of[1:]]
         lifted = np.pad(point, (0, len(draft.lower) - len(point)))
         own = draft.binary >= program.width
         lifted[draft.binary[own]] = chosen[own]
@@ -60,26 +60,26 @@ class Reformulation:
 
 
 def reformulate(
-    program: Program, scope: Scope, wanted: Mask, most_m: float
+    program: Program, domain: NodeDomain, wanted: Mask, most_m: float
 ) -> Reformulation | None:
     """State the wanted choices whose Ms are below ``most_m`` times the size of their rows.
 
-    Return None if the scope is empty.
+    Return None if the domain is empty.
     """
-    if np.any(scope.certain(program) & (scope.live_counts(program) == 0)):
+    if np.any(domain.certain(program) & (domain.live_counts(program) == 0)):
         return None
-    found = margins(program, scope, wanted & scope.open_choices(program))
-    scope = _without_needless(program, scope, found)
-    alive = scope.live[found.option]
+    found = margins(program, domain, wanted & domain.open_choices(program))
+    domain = _without_needless(program, domain, found)
+    alive = domain.live[found.option]
     found = replace(
         found,
         condition=found.condition[alive],
         option=found.option[alive],
         under_option=found.under_option[alive],
     )
-    certain, is_open = scope.certain(program), scope.open_choices(program)
+    certain, is_open = domain.certain(program), domain.open_choices(program)
     largest = largest_margins(program, found, certain)
-    live = scope.live[program.option]
+    live = domain.live[program.option]
     needed = live & is_open[program.choice] & (found.anywhere > NEGLIGIBLE * program.sizes)
     needed &= ~program.marks_indicator
     # A condition that its option's bounds imply is stated through them, if those are near enough.
@@ -91,23 +91,25 @@ def reformulate(
     stated = wanted & is_open & finite
     # A choice inside an option can be stated only if it is known when that option holds.
     settled = certain & ~is_open
-    stated &= Scope.under(program, np.append(True, (stated | settled)[program.tree.choice_of[1:]]))
+    stated &= NodeDomain.under(
+        program, np.append(True, (stated | settled)[program.tree.choice_of[1:]])
+    )
 
-    # Rows are dropped and relaxed on the strength of the scope's bounds, so those must hold.
+    # Rows are dropped and relaxed on the strength of the domain's bounds, so those must hold.
     used = program.columns_of(stated) | program.defined
-    lower = np.where(used, scope.lower, program.lower)
-    draft = Draft(program, lower, np.where(used, scope.upper, program.upper))
-    _write_binaries(draft, program, scope, stated, certain)
-    hull = hull_choices(program, scope, stated, np.flatnonzero(needed & ~is_bound))
+    lower = np.where(used, domain.lower, program.lower)
+    draft = Draft(program, lower, np.where(used, domain.upper, program.upper))
+    _write_binaries(draft, program, domain, stated, certain)
+    hull = hull_choices(program, domain, stated, np.flatnonzero(needed & ~is_bound))
     if hull.any():
-        write_hull(draft, program, scope, hull)
+        write_hull(draft, program, domain, hull)
         # Options that only set bounds are mostly an ordered set.
         only_bounds = np.bincount(program.choice[needed & ~is_bound], minlength=len(hull)) == 0
-        write_steps(draft, program, scope, hull, only_bounds)
+        write_steps(draft, program, domain, hull, only_bounds)
     needed &= (stated & ~hull)[program.choice]
     write_big_m(draft, program, found, largest, np.flatnonzero(needed & ~is_bound))
-    write_bounds(draft, program, scope, certain, np.flatnonzero(needed & is_bound))
-    write_clique_rows(draft, program, scope.lower, scope.upper)
+    write_bounds(draft, program, domain, certain, np.flatnonzero(needed & is_bound))
+    write_clique_rows(draft, program, domain.lower, domain.upper)
 
     plain = program.conditions.take(np.flatnonzero(live & settled[program.choice]))
     basic = stacked_rows([program.basic, plain, *draft.blocks], len(draft.lower))
@@ -116,10 +118,10 @@ def reformulate(
         bounds, draft.objective, program.constant, program.lazy, basic, draft.units
     )
     left_out = is_open & ~stated
-    return Reformulation(problem, scope, stated, left_out, wanted & left_out, draft)
+    return Reformulation(problem, domain, stated, left_out, wanted & left_out, draft)
 
 
-def _without_needless(program: Program, scope: Scope, found: Margins) -> Scope:
+def _without_needless(program: Program, domain: NodeDomain, found: Margins) -> NodeDomain:
     """Drop each member of a minimum that another member never exceeds."""
     is_member = program.value_column[program.choice[found.condition]] >= 0
     beaten = is_member & (found.under_option <= 0)
@@ -128,19 +130,19 @@ def _without_needless(program: Program, scope: Scope, found: Margins) -> Scope:
     # Of equal members the first stays, and a member counts as a winner only if it stays.
     mutual = np.isin(loser * count + winner, winner * count + loser)
     winner, loser = winner[~mutual | (winner < loser)], loser[~mutual | (winner < loser)]
-    live = scope.live.copy()
+    live = domain.live.copy()
     live[loser[~np.isin(winner, loser)]] = False
-    return replace(scope, live=live)
+    return replace(domain, live=live)
 
 
 def _write_binaries(
-    draft: Draft, program: Program, scope: Scope, stated: Mask, certain: Mask
+    draft: Draft, program: Program, domain: NodeDomain, stated: Mask, certain: Mask
 ) -> None:
     """Give each live option a binary, and let those of a choice add up to that of its parent."""
     tree, indicator = program.tree, program.indicator
-    possible = np.append(False, scope.possible(program)[tree.choice_of[1:]])
-    draft.upper[indicator[(indicator >= 0) & ~(scope.live & possible)]] = 0
-    options: Indices = 1 + np.flatnonzero(stated[tree.choice_of[1:]] & scope.live[1:])
+    possible = np.append(False, domain.possible(program)[tree.choice_of[1:]])
+    draft.upper[indicator[(indicator >= 0) & ~(domain.live & possible)]] = 0
+    options: Indices = 1 + np.flatnonzero(stated[tree.choice_of[1:]] & domain.live[1:])
     new = options[indicator[options] < 0]
     draft.binary[options] = indicator[options]
     draft.binary[new] = draft.add_columns(np.zeros(len(new)), np.ones(len(new)), integer=True)

@@ -23,7 +23,7 @@ from pyomo_ulo.routes.mixed_integer.program import Program
 from pyomo_ulo.routes.mixed_integer.scheduling.handover import Handover, decide
 from pyomo_ulo.routes.mixed_integer.scheduling.opening import opening
 from pyomo_ulo.routes.mixed_integer.stating import Reformulator
-from pyomo_ulo.routes.mixed_integer.tightening import Scope
+from pyomo_ulo.routes.mixed_integer.tightening import NodeDomain
 from pyomo_ulo.search.run import Run, Termination
 
 #: How many variables a message names.
@@ -81,7 +81,7 @@ def run(job: Job, state: Run[Any] | None = None) -> RouteResult:
         if without_m[block.choices].any():
             own.branch_first(run)
         try:
-            own(run, Scope.of(inner))
+            own(run, NodeDomain.of(inner))
         except NoFiniteM as error:
             choices, columns = np.zeros_like(without_m), np.zeros(program.width, bool)
             choices[block.choices] = error.args[0]
@@ -89,21 +89,21 @@ def run(job: Job, state: Run[Any] | None = None) -> RouteResult:
             raise NoFiniteM(choices, columns) from None
 
     def solve(run: Run[Any]) -> None:
-        if (scope := opening(job, program, handover(job), run)) is None:
+        if (domain := opening(job, program, handover(job), run)) is None:
             return
         if job.memory is not None and job.memory.point is not None:
             search.polisher.polish(run, problem.complete(job.memory.point))
-        if (root := reformulator.node(run, scope)) is not None:
+        if (root := reformulator.node(run, domain)) is not None:
             without_m[:] = root.unbounded
             width = len(problem.lower)
-            bounded = replace(problem, lower=scope.lower[:width], upper=scope.upper[:width])
+            bounded = replace(problem, lower=domain.lower[:width], upper=domain.upper[:width])
             blocks = Decomposition(bounded, without_m)
             if blocks.count > 1:
                 search.try_whole(run, root)
                 # If the acceptors refuse the blocks' best point, the whole has no better one.
                 if blocks.search(run, solve_block) and job.acceptors:
                     return
-        search(run, scope, root)
+        search(run, domain, root)
 
     without_m = np.zeros(len(program.tree), bool)
     state = state or job.new_run(WholeObjective(problem))

@@ -12,7 +12,7 @@ from pyomo_ulo.arrays import Floats, Mask
 from pyomo_ulo.routes.mixed_integer.probing import probed
 from pyomo_ulo.routes.mixed_integer.program import Program
 from pyomo_ulo.routes.mixed_integer.reformulation import Reformulation, reformulate
-from pyomo_ulo.routes.mixed_integer.tightening import SAFE_M, Scope, tightened
+from pyomo_ulo.routes.mixed_integer.tightening import SAFE_M, NodeDomain, tightened
 from pyomo_ulo.search.run import Run
 from pyomo_ulo.search.subruns import OracleMaker
 
@@ -51,36 +51,36 @@ class Reformulator:
     def defers(self) -> bool:
         return bool(self._deferred.any())
 
-    def node(self, run: Run[Any], scope: Scope) -> Reformulation | None:
+    def node(self, run: Run[Any], domain: NodeDomain) -> Reformulation | None:
         """Derive the Ms through the rows, and from the incumbent's value."""
-        return self._stated(self._tightened(run, scope), self._most_m)
+        return self._stated(self._tightened(run, domain), self._most_m)
 
     def root(
-        self, run: Run[Any], scope: Scope, known: Reformulation | None = None
+        self, run: Run[Any], domain: NodeDomain, known: Reformulation | None = None
     ) -> Reformulation | None:
         """Derive the Ms by LPs as well. ``known`` is what ``node`` has just given."""
-        program, found = self.program, known or self.node(run, scope)
+        program, found = self.program, known or self.node(run, domain)
         if found is not None and found.unbounded.any():
-            scope = probed(run, program, found, highest_value(run), self._make_oracle)
-            found = self._stated(scope, self._most_m)
+            domain = probed(run, program, found, highest_value(run), self._make_oracle)
+            found = self._stated(domain, self._most_m)
         self.unbounded = None
         if found is not None and found.unbounded.any():
-            columns = program.roots_of(found.unbounded) & found.scope.is_vast(program)
+            columns = program.roots_of(found.unbounded) & found.domain.is_vast(program)
             self.unbounded = found.unbounded, columns
         return found
 
     def nearby(self, run: Run[Any], root: Reformulation, centre: Floats) -> Reformulation | None:
         """State all choices in a box around a point. It may yield a point, but proves nothing."""
-        program, scope = self.program, root.scope
-        centre = np.clip(program.complete(centre), scope.lower, scope.upper)
+        program, domain = self.program, root.domain
+        centre = np.clip(program.complete(centre), domain.lower, domain.upper)
         centre = np.where(program.integer, np.round(centre), centre)
         reach = np.where(program.roots_of(root.unbounded), _NEARBY * program.units.size, np.inf)
-        lower, upper = np.fmax(scope.lower, centre - reach), np.fmin(scope.upper, centre + reach)
-        return self._whole(self._tightened(run, replace(scope, lower=lower, upper=upper)))
+        lower, upper = np.fmax(domain.lower, centre - reach), np.fmin(domain.upper, centre + reach)
+        return self._whole(self._tightened(run, replace(domain, lower=lower, upper=upper)))
 
     def with_large_ms(self, root: Reformulation) -> Reformulation:
         """Allow Ms of any size from now on, if that gives every choice one."""
-        if (whole := self._whole(root.scope)) is None:
+        if (whole := self._whole(root.domain)) is None:
             return root
         self._most_m = math.inf
         return whole
@@ -107,17 +107,17 @@ class Reformulator:
             self._deferred = self._deferred & ~broken & (self._surprises == 1)
         return found
 
-    def _tightened(self, run: Run[Any], scope: Scope) -> Scope:
+    def _tightened(self, run: Run[Any], domain: NodeDomain) -> NodeDomain:
         if not len(self.program.tree):
-            return scope
-        return tightened(self.program, scope, highest_value(run), run.budget)
+            return domain
+        return tightened(self.program, domain, highest_value(run), run.budget)
 
-    def _whole(self, scope: Scope) -> Reformulation | None:
-        found = self._stated(scope, math.inf)
+    def _whole(self, domain: NodeDomain) -> Reformulation | None:
+        found = self._stated(domain, math.inf)
         return None if found is None or found.unbounded.any() else found
 
-    def _stated(self, scope: Scope, most_m: float) -> Reformulation | None:
-        found = reformulate(self.program, scope, ~self._deferred & self._may_state, most_m)
+    def _stated(self, domain: NodeDomain, most_m: float) -> Reformulation | None:
+        found = reformulate(self.program, domain, ~self._deferred & self._may_state, most_m)
         if found is not None and self._fine and found.stated.any():
             rows, units = found.problem.rows, found.problem.rows.column_units
             units = replace(units, size=np.where(units.integer, 1, units.size / _REFINEMENT))

@@ -12,7 +12,7 @@ from pyomo_ulo.arrays import Floats, Mask
 from pyomo_ulo.problem.algebra import spans
 from pyomo_ulo.routes.mixed_integer.draft import Draft
 from pyomo_ulo.routes.mixed_integer.program import Program
-from pyomo_ulo.routes.mixed_integer.tightening import Scope
+from pyomo_ulo.routes.mixed_integer.tightening import NodeDomain
 
 #: With fewer options, a branch on one of them is as good.
 _FEWEST_OPTIONS = 4
@@ -20,16 +20,18 @@ _FEWEST_OPTIONS = 4
 _TOUCHING = 1e-9
 
 
-def write_steps(draft: Draft, program: Program, scope: Scope, choices: Mask, listed: Mask) -> None:
+def write_steps(
+    draft: Draft, program: Program, domain: NodeDomain, choices: Mask, listed: Mask
+) -> None:
     """Give steps to the choices that one column orders, or that are ``listed`` in order."""
-    tree, counts = program.tree, scope.live_counts(program)
+    tree, counts = program.tree, domain.live_counts(program)
     choices = choices & (counts >= _FEWEST_OPTIONS)
     choices &= program.per_choice(np.logical_and, program.indicator < 0)
     if not choices.any():
         return
-    ordered, place = _along_a_column(program, scope, choices)
+    ordered, place = _along_a_column(program, domain, choices)
     options = spans(tree.option_starts, np.flatnonzero(choices & (ordered | listed)))
-    options = options[scope.live[options]]
+    options = options[domain.live[options]]
     options = options[np.lexsort((place[options], tree.choice_of[options]))]
     row, later = np.arange(len(options)), np.flatnonzero(np.diff(tree.choice_of[options]) == 0)
     steps = draft.add_columns(np.zeros(len(row)), np.ones(len(row)), integer=True)
@@ -39,18 +41,18 @@ def write_steps(draft: Draft, program: Program, scope: Scope, choices: Mask, lis
     draft.steps, draft.step_option = steps, options
 
 
-def _along_a_column(program: Program, scope: Scope, choices: Mask) -> tuple[Mask, Floats]:
+def _along_a_column(program: Program, domain: NodeDomain, choices: Mask) -> tuple[Mask, Floats]:
     """Return the choices whose options divide up one column's range, and where each option lies."""
     cells, tree, width = program.cells, program.tree, program.width
     keys = tree.choice_of[cells.option] * width + cells.column
-    used = np.flatnonzero(choices[keys // width] & scope.live[cells.option])
-    used = used[np.lexsort((scope.cell_upper[used], scope.cell_lower[used], keys[used]))]
+    used = np.flatnonzero(choices[keys // width] & domain.live[cells.option])
+    used = used[np.lexsort((domain.cell_upper[used], domain.cell_lower[used], keys[used]))]
     keys, group = np.unique(keys[used], return_inverse=True)
-    lower, upper = scope.cell_lower[used], scope.cell_upper[used]
+    lower, upper = domain.cell_lower[used], domain.cell_upper[used]
     slack = _TOUCHING * program.units.size[cells.column[used[1:]]]
     beyond = (np.diff(group) == 0) & (upper[:-1] <= lower[1:] + slack) & (upper[1:] > lower[:-1])
     gaps = np.bincount(group[1:], beyond, len(keys))
-    divided = np.flatnonzero(gaps == scope.live_counts(program)[keys // width] - 1)
+    divided = np.flatnonzero(gaps == domain.live_counts(program)[keys // width] - 1)
     found, first = np.unique(keys[divided] // width, return_index=True)
     place, along = np.zeros(tree.part_count), np.flatnonzero(np.isin(group, divided[first]))
     place[cells.option[used[along]]] = along

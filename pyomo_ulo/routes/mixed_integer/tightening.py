@@ -35,7 +35,7 @@ _DUST = 1e-11
 
 
 @dataclass(eq=False)
-class Scope:
+class NodeDomain:
     """Where the solutions that still matter lie."""
 
     lower: Floats
@@ -47,12 +47,12 @@ class Scope:
     cell_upper: Floats
 
     @classmethod
-    def of(cls, program: Program) -> Scope:
+    def of(cls, program: Program) -> NodeDomain:
         lower, upper, column = program.lower, program.upper, program.cells.column
         live = np.ones(program.tree.part_count, bool)
         return cls(lower, upper, live, lower[column], upper[column])
 
-    def choosing(self, program: Program, option: int) -> Scope:
+    def choosing(self, program: Program, option: int) -> NodeDomain:
         live = self.live.copy()
         live[program.tree.options(program.tree.choice_of[option])] = False
         live[option] = True
@@ -92,9 +92,9 @@ def objective_cut(program: Program, value: float) -> Rows:
     return at_most(program.objective, np.array([value - program.constant]))
 
 
-def tightened(program: Program, scope: Scope, most: float, budget: Budget) -> Scope:
-    """Return a smaller scope that still holds every point whose value is at most ``most``."""
-    scope = replace(scope, lower=scope.lower.copy(), upper=scope.upper.copy())
+def tightened(program: Program, domain: NodeDomain, most: float, budget: Budget) -> NodeDomain:
+    """Return a smaller domain that still holds every point whose value is at most ``most``."""
+    domain = replace(domain, lower=domain.lower.copy(), upper=domain.upper.copy())
     blocks = [program.shared] + ([objective_cut(program, most)] if most < np.inf else [])
     entries = _PASS_ENTRIES * (1 + len(program.levels) / 4) + 3 * program.matrix.nnz
     entries += sum(rows.functions.linear.nnz for rows in blocks)
@@ -102,30 +102,30 @@ def tightened(program: Program, scope: Scope, most: float, budget: Budget) -> Sc
     shrinking, intervals = 0, (np.maximum(*lows), np.minimum(*highs))
     for _ in range(2 + int(_MOST_ENTRIES / entries)):
         budget.check()
-        lower, upper, live = scope.lower, scope.upper, scope.live
+        lower, upper, live = domain.lower, domain.upper, domain.live
         open_ends, lengths = np.isinf(lower).sum() + np.isinf(upper).sum(), upper - lower
         for rows in blocks:
             limits = rows.upper - curved_ranges(rows.functions, lower, upper)[0]
             propagate(rows.functions.linear, limits, lower, upper, program.integer)
         _define(program, lower, upper)
-        _split(program, scope, intervals)
+        _split(program, domain, intervals)
         if np.isinf(lower).sum() + np.isinf(upper).sum() < open_ends:
             continue
         shrinking += 1
-        moved = np.any(upper - lower < _SHRINKING * lengths) or np.any(live != scope.live)
+        moved = np.any(upper - lower < _SHRINKING * lengths) or np.any(live != domain.live)
         if not moved or shrinking == _SHRINKING_PASSES:
             break
     # The allowance for rounding turns a bound of 0 into dust, which would become a coefficient.
     dust, column = _DUST * program.units.size, program.cells.column
     for ends, columns in (
-        (scope.lower, slice(None)),
-        (scope.upper, slice(None)),
-        (scope.cell_lower, column),
-        (scope.cell_upper, column),
+        (domain.lower, slice(None)),
+        (domain.upper, slice(None)),
+        (domain.cell_lower, column),
+        (domain.cell_upper, column),
     ):
         zero = np.clip(0.0, program.lower[columns], program.upper[columns])
         np.copyto(ends, zero, where=np.abs(ends) < dust[columns])
-    return scope
+    return domain
 
 
 def _define(program: Program, lower: Floats, upper: Floats) -> None:
@@ -143,27 +143,29 @@ def _define(program: Program, lower: Floats, upper: Floats) -> None:
         lower[columns], upper[columns] = low, high
 
 
-def _split(program: Program, scope: Scope, intervals: tuple[Floats, Floats]) -> None:
+def _split(program: Program, domain: NodeDomain, intervals: tuple[Floats, Floats]) -> None:
     """Tighten each option's bounds, drop the options that cannot hold, and bound the columns
     that every option of a choice bounds."""
     cells, matrix, tree = program.cells, program.matrix, program.tree
-    low, high = scope.lower[cells.column], scope.upper[cells.column]
+    low, high = domain.lower[cells.column], domain.upper[cells.column]
     by_cell = sparse.csr_array(
         (matrix.data, cells.of_entry, matrix.indptr), (matrix.shape[0], len(low))
     )
     conditions = program.conditions
-    limits = conditions.upper - curved_ranges(conditions.functions, scope.lower, scope.upper)[0]
-    scope.live = scope.live.copy()
-    scope.live[cells.option[np.maximum(low, intervals[0]) > np.minimum(high, intervals[1])]] = False
+    limits = conditions.upper - curved_ranges(conditions.functions, domain.lower, domain.upper)[0]
+    domain.live = domain.live.copy()
+    domain.live[cells.option[np.maximum(low, intervals[0]) > np.minimum(high, intervals[1])]] = (
+        False
+    )
     intersect(low, high, *intervals)
     for _ in range(2):
         missed = propagate(by_cell, limits, low, high, program.integer[cells.column])
-        scope.live[program.option[missed > HOPELESS * program.sizes]] = False
-    counts = scope.live_counts(program)
-    scope.live[program.parent[(counts == 0) & (program.parent > 0)]] = False
+        domain.live[program.option[missed > HOPELESS * program.sizes]] = False
+    counts = domain.live_counts(program)
+    domain.live[program.parent[(counts == 0) & (program.parent > 0)]] = False
 
     choice = tree.choice_of[cells.option]
-    used = np.flatnonzero(scope.live[cells.option] & scope.certain(program)[choice])
+    used = np.flatnonzero(domain.live[cells.option] & domain.certain(program)[choice])
     keys, group = np.unique(choice[used] * program.width + cells.column[used], return_inverse=True)
     in_all = np.bincount(group) == counts[keys // program.width]
     ends = []
@@ -172,6 +174,6 @@ def _split(program: Program, scope: Scope, intervals: tuple[Floats, Floats]) -> 
         np.maximum.at(widest, group, sign * bounds[used])
         np.minimum.at(overall, keys[in_all] % program.width, widest[in_all])
         ends.append(sign * overall)
-    intersect(scope.lower, scope.upper, *ends)
-    intersect(low, high, scope.lower[cells.column], scope.upper[cells.column])
-    scope.cell_lower, scope.cell_upper = low, high
+    intersect(domain.lower, domain.upper, *ends)
+    intersect(low, high, domain.lower[cells.column], domain.upper[cells.column])
+    domain.cell_lower, domain.cell_upper = low, high

@@ -13,7 +13,7 @@ from pyomo_ulo.reading.expressions.shapes import Shapes
 from pyomo_ulo.reading.recognising.recogniser import recognise
 from pyomo_ulo.routes.mixed_integer.conversion import as_program
 from pyomo_ulo.routes.mixed_integer.reformulation import reformulate
-from pyomo_ulo.routes.mixed_integer.tightening import SAFE_M, Scope, tightened
+from pyomo_ulo.routes.mixed_integer.tightening import SAFE_M, NodeDomain, tightened
 
 POINTS, VALUES, SHUFFLED = [0, 1, 3, 4, 7, 10], [0, 5, 11, 13, 16, 17], [3, 0, 4, 2, 1]
 
@@ -44,8 +44,8 @@ def test_a_piecewise_function_gets_steps_in_its_order(form):
     m, shapes = curve(form), Shapes()
     compiled = compile_structure(recognise(m, shapes=shapes), shapes, Budget())
     program = as_program(compiled.problem)
-    scope = tightened(program, Scope.of(program), np.inf, Budget())
-    found = reformulate(program, scope, np.ones(1, bool), SAFE_M)
+    domain = tightened(program, NodeDomain.of(program), np.inf, Budget())
+    found = reformulate(program, domain, np.ones(1, bool), SAFE_M)
     for k, x in enumerate([0.5, 2, 3.5, 6, 9]):
         m.at = pyo.Constraint(expr=m.x == x)
         solve(m, method="mixed_integer")

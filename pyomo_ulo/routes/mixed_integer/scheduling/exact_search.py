@@ -29,7 +29,7 @@ from pyomo_ulo.routes.mixed_integer.scheduling.lattice import (
     own_steps,
 )
 from pyomo_ulo.routes.mixed_integer.scheduling.resources import cliques
-from pyomo_ulo.routes.mixed_integer.tightening import Scope, tightened
+from pyomo_ulo.routes.mixed_integer.tightening import NodeDomain, tightened
 from pyomo_ulo.search.run import Run
 from pyomo_ulo.subsolvers import cpsat
 
@@ -48,9 +48,12 @@ class ExactSearch:
             raise Inexact("{} is not linear")
         if (curved := np.flatnonzero(all_rows(program).functions.curved)).size:
             raise Inexact("{} is not linear", row=int(curved[0]))
-        scope, known = tightened(program, Scope.of(program), np.inf, job.budget), own_steps(program)
+        domain, known = (
+            tightened(program, NodeDomain.of(program), np.inf, job.budget),
+            own_steps(program),
+        )
         program, lower, upper, self._changes = without_cost_columns(
-            program, scope.lower, scope.upper
+            program, domain.lower, domain.upper
         )
         self._grid = lattice(program, known)
         bounds = horizon(program, lower, upper, job.oracle)

@@ -16,7 +16,7 @@ from pyomo_ulo.routes.mixed_integer.scheduling.handover import Handover
 from pyomo_ulo.routes.mixed_integer.scheduling.horizon import horizon
 from pyomo_ulo.routes.mixed_integer.scheduling.resources import resources
 from pyomo_ulo.routes.mixed_integer.scheduling.tabu import first_schedule
-from pyomo_ulo.routes.mixed_integer.tightening import Scope, tightened
+from pyomo_ulo.routes.mixed_integer.tightening import NodeDomain, tightened
 from pyomo_ulo.search.run import Run
 from pyomo_ulo.subsolvers.subsolver import LINEAR
 
@@ -24,7 +24,7 @@ from pyomo_ulo.subsolvers.subsolver import LINEAR
 _TIME_SHARE = 0.3
 
 
-def opening(job: Job, program: Program, handover: Handover, run: Run[Any]) -> Scope | None:
+def opening(job: Job, program: Program, handover: Handover, run: Run[Any]) -> NodeDomain | None:
     """Return where the search is to go on, or None if CP-SAT has left it nothing to do."""
     polisher = Polisher(job.problem, program, job.oracle, job.threads)
     if handover.search is not None:
@@ -32,25 +32,25 @@ def opening(job: Job, program: Program, handover: Handover, run: Run[Any]) -> Sc
             polisher.polish(run, job.problem.complete(job.memory.point))
         if handover.search(run):
             return None
-    scope = Scope.of(program)
+    domain = NodeDomain.of(program)
     if not resources(program):
-        return scope
-    known = tightened(program, scope, np.inf, run.budget)
+        return domain
+    known = tightened(program, domain, np.inf, run.budget)
     budget = run.budget.part(_TIME_SHARE * run.budget.left())
     if (point := first_schedule(program, known.lower, run.settings.seed, budget)) is not None:
         polisher.descend(run, point)
         run.checkpoint()
     # A horizon holds an optimum of this problem, which need not be one that an acceptor takes.
     if job.acceptors or job.problem.kind not in LINEAR:
-        return scope
+        return domain
     plain, lower, upper, changes = without_cost_columns(program, known.lower, known.upper)
     try:
         lower, upper = horizon(plain, lower, upper, job.oracle)
     except Inexact:
-        return scope
+        return domain
     # The bounds of a minimum, a maximum or a total are left to follow from its terms.
     derived = program.defined.copy()
     for change in changes:
         derived[change.columns] = True
-    lower, upper = np.where(derived, scope.lower, lower), np.where(derived, scope.upper, upper)
-    return replace(scope, lower=lower, upper=upper)
+    lower, upper = np.where(derived, domain.lower, lower), np.where(derived, domain.upper, upper)
+    return replace(domain, lower=lower, upper=upper)
