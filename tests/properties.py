@@ -27,6 +27,7 @@ from trees import Trees
 from pyomo_ulo import StructureError
 
 KINDS = ["linear", "tree", "sum", "tree", *restated.FAMILIES]
+INEXACT = "nonconvex", "integers and curves"
 PROOFS = {math.inf: "infeasible", -math.inf: "unbounded"}
 #: Relative to the optimum or to 1, in the units in which the model was drawn.
 TOLERANCE = 1e-5
@@ -168,9 +169,9 @@ def cents(seed):
     if not subject.learn():
         return "no solution"
     m, rng = subject.model, subject.rng
-    # A nonconvex solution is inexact, so a bound there may truly cut off the corner beside it.
+    # SCIP's solution is inexact, so a bound there may truly cut off the isolated point beside it.
     digits = rng.integers(2, 8)
-    solved = math.isfinite(subject.optimum) and subject.kind != "nonconvex"
+    solved = math.isfinite(subject.optimum) and subject.kind not in INEXACT
     m.booked, m.tight = pyo.VarList(), pyo.ConstraintList()
 
     def balance():

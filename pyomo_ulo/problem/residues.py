@@ -18,6 +18,10 @@ _SOLVERS_ZERO = 1e-10
 #: A number that somebody wrote has at most so many decimal places after its first digit, which
 #: make a whole number to within the next.
 _FEW_DIGITS, _WHOLE = 5, 1e-9
+#: Or it has at most so many after the point, as an amount of money has.
+_FEW_PLACES = 3
+#: Of a row's bound: what is lost where a big M cancels against it.
+_CANCELLED = 2e-14
 #: A row that could not hold at all is forgiven so many times its allowance.
 _GENEROUS = 4
 #: For a global solver a row is widened by this share of it, which the objective may profit from.
@@ -63,7 +67,9 @@ def doubt(values: Floats) -> Floats:
     size = np.abs(values)
     with np.errstate(all="ignore"):
         digits = size * 10.0 ** (_FEW_DIGITS - np.floor(np.log10(size)))
-        is_short = (size % 1 == 0) | (np.abs(digits - np.round(digits)) < _WHOLE)
+        is_short = (np.round(size, _FEW_PLACES) == size) | (
+            np.abs(digits - np.round(digits)) < _WHOLE
+        )
     return np.where(is_short, 0.0, _play(size))
 
 
@@ -93,7 +99,12 @@ def forgiven(rows: Rows, allowance: Floats, lower: Floats, upper: Floats, intege
     # A global solver's points lean on its tolerance, and its bound tightening has none. A convex
     # solve widens the rows only where it must, which keeps its points exact.
     if general or integer.any():
-        margin = _WIDENED * allowance * (functions.curved | bool(general))
+        margin, curved = np.zeros(len(rows)), functions.curved[chosen]
+        size = np.where(np.isfinite(size), size, 0.0)
+        own = np.where(curved, np.maximum(allowance[chosen], PLAIN * size), allowance[chosen])
+        lost = _CANCELLED * size * (low < high)[chosen]
+        margin[chosen] = _WIDENED * own * (curved | bool(general))
+        margin[chosen] += lost * (lost > _WIDENED**2 * own)
         low, high = low - margin, high + margin
     return replace(rows, lower=low, upper=high)
 

@@ -116,14 +116,18 @@ class _Estimate:
             return bits
         labels = self._components() if labels is None else labels
         real = anchors > _DUST
-        kept = real | (np.bincount(labels[places], real, len(labels)) == 0)[labels[places]]
+        has_real = np.bincount(labels[places], real, len(labels)) > 0
+        kept = real | ~has_real[labels[places]]
+        # A column whose whole range is dust beside its neighbours stands for 0, in their units.
+        dusty = has_real[labels[: self._width]] & (self._reach - bits < _DUST)
         places, anchors = places[kept], anchors[kept]
         # The user's unit stays if it lies between the least anchor and the median one.
         least = _least(labels[places], anchors, len(labels))
         shift = np.clip(0.0, least, _medians(labels[places], anchors, len(labels)))
         shift[np.abs(shift) < _HARMLESS] = 0
         bits += shift[labels[: self._width]]
-        return np.round(np.clip(self._within_own_anchors(bits), -_FURTHEST, _FURTHEST))
+        bits = np.where(dusty, np.minimum(0, bits), self._within_own_anchors(bits))
+        return np.round(np.clip(bits, -_FURTHEST, _FURTHEST))
 
     def _sizes(self, bits: Floats) -> Floats:
         return _totals(self._term, self._power * bits[self._column], self._count)
