@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_ulo.arrays import Floats, Mask
 from pyomo_ulo.problem.presolve.intervals import ranges
-from pyomo_ulo.problem.rows import FEASIBILITY, LARGE_TERMS, PLAIN, Rows, extremes
+from pyomo_ulo.problem.rows import FEASIBILITY, LARGE_TERMS, PLAIN, Rows, extremes, sums
 
 #: What a solver leaves in a variable that should be 0.
 _SOLVERS_ZERO = 1e-10
@@ -22,6 +22,8 @@ _FEW_DIGITS, _WHOLE = 5, 1e-9
 _FEW_PLACES = 3
 #: Of a row's bound: what is lost where a big M cancels against it.
 _CANCELLED = 2e-14
+#: A bound has lost digits if its constants were so many times larger, and this share of them.
+_FAR_LARGER, _LAST_DIGITS = 1e7, 4e-16
 #: A row that could not hold at all is forgiven so many times its allowance.
 _GENEROUS = 4
 #: For a global solver a row is widened by this share of it, which the objective may profit from.
@@ -103,10 +105,23 @@ def forgiven(rows: Rows, allowance: Floats, lower: Floats, upper: Floats, intege
         size = np.where(np.isfinite(size), size, 0.0)
         own = np.where(curved, np.maximum(allowance[chosen], PLAIN * size), allowance[chosen])
         lost = _CANCELLED * size * (low < high)[chosen]
-        margin[chosen] = _WIDENED * own * (curved | bool(general))
+        # Nothing can profit from it in a row whose free terms are all integers.
+        whole = sums(functions.take(chosen).matrix, 1.0 * ~integer) == 0
+        margin[chosen] = own * np.where(whole & ~curved, 1.0, _WIDENED * (curved | bool(general)))
         margin[chosen] += lost * (lost > _WIDENED**2 * own)
         low, high = low - margin, high + margin
     return replace(rows, lower=low, upper=high)
+
+
+def with_lost_digits(rows: Rows, sizes: Floats) -> Rows:
+    """Widen the inequalities whose bounds are what is left of far larger constants, of the given
+    ``sizes``, as when the binary of a big M is fixed. Their last digits mean nothing."""
+    sides = rows.lower.copy(), rows.upper.copy()
+    for side, outward in zip(sides, (-1, 1), strict=True):
+        lossy = np.flatnonzero((sizes > _FAR_LARGER * np.abs(side)) & (rows.lower < rows.upper))
+        lossy = lossy[doubt(side[lossy]) > 0]
+        side[lossy] += outward * _LAST_DIGITS * sizes[lossy]
+    return replace(rows, lower=sides[0], upper=sides[1])
 
 
 def cleaned(rows: Rows) -> Rows:
