@@ -65,14 +65,7 @@ class NonconvexSolver:
     def solve(self, request: Request, attained: float = math.inf) -> Answer:
         """``attained`` is a value that the piece is known to take."""
         core, self._hint, self._lacks_descent = self._core, None, False
-        if core.kind == "MILP" and (progress := request.progress) is not None:
-            # Once a run has a point, the exact one beside it could not take its place.
-            def report(bound: float, point: Floats | None) -> bool:
-                is_exact = point is not None and not leans_on_tolerance(core, request, point)
-                return progress(bound, point if is_exact else None)
-
-            request = replace(request, progress=report)
-        first = self._first_attempt(request, attained)
+        first = self._first_attempt(request := self._with_exact_news(request), attained)
         is_open = first.status is Status.SOLVED and not rounding.is_settled(first, request)
         if first.status is not Status.FAILED and not is_open:
             return first
@@ -97,6 +90,19 @@ class NonconvexSolver:
         if second.point is None and second.status in (Status.FAILED, Status.STOPPED):
             return replace(first, status=second.status, message=second.message, work=second.work)
         return second
+
+    def _with_exact_news(self, request: Request) -> Request:
+        """Withhold a MILP's points that lean on the tolerance. Once a run has one, the exact point
+        beside it could not take its place."""
+        core, progress = self._core, request.progress
+        if core.kind != "MILP" or progress is None:
+            return request
+
+        def report(bound: float, point: Floats | None) -> bool:
+            is_exact = point is not None and not leans_on_tolerance(core, request, point)
+            return progress(bound, point if is_exact else None)
+
+        return replace(request, progress=report)
 
     def _first_attempt(self, request: Request, attained: float) -> Answer:
         """On a nonlinear subproblem that is unbounded, a global solver can work for ever. So where

@@ -53,10 +53,14 @@ class GuardedSolver(NonconvexSolver):
             value = request.piece(scout.point)
             cutoff = value + _MARGIN * max(1.0, abs(value))
             limited = replace(request, cutoff=cutoff, start=scout.point)
-        answer, raw = self._within(self._core, limited)
+        answer, raw = self._within(self._core, limited := self._with_exact_news(limited))
         if raw is not None:
             answer = self._settled(self.first, limited, answer, raw)
         answer = needing_point(answer)
+        if answer.status is Status.SOLVED and self._core.kind == "MILP":
+            answer = self._with_exact_rest(request, answer)
+            if exceeds(answer.bound, request.piece(answer.point)):
+                return None
         if answer.status is Status.FAILED or exceeds(answer.bound, attained):
             return None
         if scout is None:

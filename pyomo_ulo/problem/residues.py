@@ -135,6 +135,7 @@ def cleaned(rows: Rows) -> Rows:
     if small.size:
         functions, sizes = rows.functions.take(small), rows.column_units.size
         terms = extremes(functions.matrix, sizes)[1]
+        has_linear = terms > 0
         terms[terms == 0] = np.where(functions.curved, 1.0, np.inf)[terms == 0]
         lower, upper = lower.copy(), upper.copy()
         for side, tight in ((lower, 1), (upper, -1)):
@@ -143,6 +144,6 @@ def cleaned(rows: Rows) -> Rows:
                 PLAIN, np.where(few_bits, _SHARE_WITH_FEW_BITS, _SMALL_SHARE) * terms
             )
             # A curved row's terms can be of any size at the solution, as in x * y >= 1e-12.
-            plausible = functions.curved & ~(few_bits & (tight * bounds > 0))
+            plausible = functions.curved & ~(few_bits & (has_linear | (tight * bounds > 0)))
             side[small[(np.abs(bounds) <= limit) & ~plausible]] = 0
     return replace(rows, lower=lower, upper=upper)
