@@ -139,7 +139,8 @@ def test_a_reference_does_not_count_twice(m):
 @pytest.mark.parametrize(("lazy", "count"), [(["limit"], 3), (["limit[both]"], 1), ([], 0)])
 def test_the_option_lazy(m, lazy, count, capsys):
     assert solve(m, lazy=lazy, tee=True).problem.lower_bound == close_to(7)
-    assert f"m = {count}" in capsys.readouterr().out
+    log = capsys.readouterr().out
+    assert f"{count} lazy" in log if count else "lazy" not in log
 
 
 def test_bounds_may_be_mutable_params(m):
@@ -167,7 +168,7 @@ def test_later_changes_to_the_data_do_not_reach_the_model(m, form):
     assert (optimum(m), pyo.value(maximum(loss))) == (close_to(7), close_to(8))
 
 
-def test_only_working_rows_become_members_and_none_is_written_out(monkeypatch):
+def test_only_working_rows_become_members_and_only_a_sample_is_written_out(monkeypatch):
     random = np.random.default_rng(0)
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(4), bounds=(-5, 5))
@@ -176,11 +177,13 @@ def test_only_working_rows_become_members_and_none_is_written_out(monkeypatch):
     m.obj = pyo.Objective(expr=maximum(loss) / 2 + minimum(loss))
     made, make = [], AffineRow.__init__
     monkeypatch.setattr(AffineRow, "__init__", lambda *a, **k: made.append(make(*a, **k)))
-    monkeypatch.setattr(Batch, "member", None)
+    written, write = [], Batch.member
+    monkeypatch.setattr(Batch, "member", lambda *a: written.append(a) or write(*a))
     results = solve(m, tee=True)
+    assert len(written) == 2  # the sample of the last check
     assert pyo.value(m.obj) == close_to(results.problem.upper_bound)
     assert results.problem.number_of_constraints == 50_000
-    assert len(made) <= len(results.ulo.working_constraints) + 1 < 500
+    assert len(made) <= len(results.ulo.working_constraints) + 3 < 500
 
 
 def stated_and_read(matrix):

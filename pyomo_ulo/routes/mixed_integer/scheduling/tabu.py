@@ -272,7 +272,7 @@ class TabuSearch:
         machine.order[moved] = move.tasks
         for a, b in pairwise(machine.order[around]):
             self._graph.link(machine.end[a], machine.start[b], machine.gap[a][b])
-        return move._replace(tasks=old)
+        return _Move(move.machine, move.first, old, move.moved)
 
     def _orders(self) -> list[list[int]]:
         return [machine.order.copy() for machine in self._machines]
