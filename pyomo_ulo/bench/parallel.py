@@ -36,9 +36,7 @@ def measure(*, quick: bool) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]
         raise ImportError("The suite 'parallel' needs Dask. Install pyomo_ulo[cluster].") from None
     warm_up()
     hard = (poplp("easy", 1, pieces=40, rows=400) if quick else poplp("hard", 0.1)).model()
-    costly = quadratic_rows(
-        0, size=(10, 100, 6) if quick else (200, 1000, 50), distances=_DISTANCES
-    )
+    costly = quadratic_rows(0, size=(8, 20, 4) if quick else (200, 1000, 50), distances=_DISTANCES)
 
     def compare(
         name: str, model: Any, option: str, values: list[Any], turns: int

@@ -44,7 +44,8 @@ class Collector:
         self._sum_count = self._term_count = 0
 
     def finish(self) -> Monomials:
-        return Monomials(*map(np.concatenate, zip(*self._blocks, strict=True)))
+        blocks, self._blocks = self._blocks, []  # or they would double the memory
+        return Monomials(*map(np.concatenate, zip(*blocks, strict=True)))
 
     def add(self, functions: Functions, constants: list[Floats], most_entries: int) -> None:
         """Add each function and its constants as a sum, and each of its residuals as another."""

@@ -191,10 +191,25 @@ class Flattener:
                 self.graph.relations += [Relation(f, -math.inf, 0.0, row) for f, row, _ in terms]
             elif side > 0:
                 other = self._largest(by_side[-side]).form
-                self.equations.append(Equation(*self._largest(terms)[:2], other))
+                form, origin, _ = self._largest(terms)
+                if self._free_columns(form) == self._free_columns(other):
+                    self.equations.append(Equation(form, origin, other))
+                else:  # a side has a variable of its own, which only bounds the function
+                    self.graph.relations += [
+                        Relation(f, -math.inf, 0, origin) for f in (form, other)
+                    ]
         plain = left & (rows.lower == rows.upper) & ~rows.functions.curved & (self._part == 0)
         chosen = np.flatnonzero(plain)
         self.equations += [Equation(term.form, term.origin) for term in self._terms(chosen)]
+
+    def _free_columns(self, form: Form) -> set[int]:
+        """Return the columns that a form depends on, through its atoms too."""
+        atoms = self.graph.atoms
+        found = new = self.graph.columns([form])
+        while inner := [member for key in new & atoms.keys() for member in atoms[key].members]:
+            new = self.graph.columns(inner) - found
+            found |= new
+        return {column for column in found if column not in atoms}
 
     def _largest(self, terms: list[_Term]) -> _Term:
         shared = len(_shared_nesting(terms))

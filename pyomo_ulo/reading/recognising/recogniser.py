@@ -10,7 +10,6 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from itertools import repeat
 from typing import Any
 
 from pyomo.core import Any as AnyIndex
@@ -95,8 +94,6 @@ class _Recogniser:
         objective = components.active_objective(model)
         sense = 1 if objective is None or objective.is_minimizing() else -1
         self._structure = Structure(objective, sense, Part(objective), kept=list(self.kept))
-        if existing:  # then the two sides of an equation no longer show the same function
-            self._structure.equations = repeat(0)
         self._flattener = AtomFlattener(
             self._structure,
             self.shapes,
