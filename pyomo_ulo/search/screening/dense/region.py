@@ -39,7 +39,8 @@ class FeasibleRegion:
         ends = np.cumsum([0] + [len(cone.limits) for cone in self.cones]).tolist()
         #: Where each cone's multipliers are, and where those of the faces begin.
         self.cone_slices, self.first = [slice(*pair) for pair in pairwise(ends)], ends[-1]
-        self.tangents = relaxation.many_cones and Tangents(relaxation.many_cones)
+        cones = relaxation.many_cones
+        self.tangents = None if cones is None else Tangents(cones)
         self.first_tangent = 2 * len(relaxation.row_lower)
         #: Half the pieces' common Hessian, or None if they are linear.
         self.curvature = relaxation.factor.T @ relaxation.factor if len(relaxation.factor) else None
