@@ -22,6 +22,7 @@ from pyomo_ulo.modeling.affine_constraint import AffineConstraint
 from pyomo_ulo.modeling.functions import maximum, minimum
 
 _OWN = "best of many, with constraints of their own"
+_ONE = "best of many, each with its own limit"
 #: Seconds for which each plain loop is timed, as a share of ``--sample``.
 _SAMPLE_SHARE = 0.7
 
@@ -41,9 +42,9 @@ def cases(*, quick: bool, seed: int = 0) -> list[Case]:
     table: list[tuple[str, str, Callable[..., Any], tuple[int, int, int]]] = [
         ("open a warehouse", _OWN, warehouses, (200, 20, 150)),
         ("demand scenarios", _OWN, demand_scenarios, (200, 50, 150)),
-        ("break a limit", _OWN, broken_limit, (300, 4000, 60)),
-        ("break a limit, Disjunction", _OWN, partial(broken_limit, gdp=True), (300, 4000, 60)),
-        ("z >= minimum", _OWN, above_minimum, (300, 4000, 60)),
+        ("break a limit", _ONE, broken_limit, (300, 4000, 60)),
+        ("break a limit, Disjunction", _ONE, partial(broken_limit, gdp=True), (300, 4000, 60)),
+        ("z >= minimum", _ONE, above_minimum, (300, 4000, 60)),
         ("own Hessians", curved, own_hessians, (200, 3000, 40)),
         ("disjunctive regression", curved, conic.disjunctive_regression, (200, 5000, 50)),
         ("quadratic rows", curved, conic.quadratic_rows, (200, 1000, 50)),

@@ -55,10 +55,15 @@ def run(arguments: Namespace) -> tuple[list[dict[str, Any]], str]:
 
 
 def _read(folder: Path, only: str) -> dict[str, list[_Ratio]]:
+    """An instance that several suites hold counts once, as the first file has it."""
     kinds: dict[str, list[_Ratio]] = {}
+    counted: set[tuple[str, str | None]] = set()
     for path in sorted(folder.glob("*.csv")):
         with path.open(newline="", encoding="utf-8-sig", errors="replace") as file:
             lines = [line for line in csv.DictReader(file) if line.get("kind")]
+        keys = [(line["kind"], line.get("instance")) for line in lines]
+        lines = [line for line, key in zip(lines, keys, strict=True) if key not in counted]
+        counted.update(keys)
         for line in lines:
             if line.get("speedup") and only in line["kind"]:
                 arrays = line.get("arrays speedup")

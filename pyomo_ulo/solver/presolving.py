@@ -23,7 +23,7 @@ from pyomo_ulo.solver.routing import HANDFUL, ROUTES, choose_route, lists_pieces
 
 #: The graph is built term by term, which takes about a second for so many.
 _MOST_TERMS = 1_000_000
-#: In a convex problem, fewer maxima of two members are not worth stating in one row each.
+#: In a convex problem, fewer absolute values and their like are not worth stating in one row each.
 _FEWEST_KINKS = 100
 #: With more free variables than this the boxes are out of the question.
 _FEW_VARIABLES = 30
@@ -140,7 +140,11 @@ def _has_many_kinks(problem: Problem) -> bool:
     found = 0
     for level in problem.levels:
         pairs = np.diff(level.starts, append=len(level.places)) == 2
-        found += int(np.count_nonzero(pairs & (level.places[level.starts] >= problem.lazy_count)))
+        first = level.starts[pairs & (level.places[level.starts] >= problem.lazy_count)]
+        if first.size:  # a member that is a constant is a bound to the subsolver already
+            matrix = level.rows.functions.linear
+            lengths = np.diff(matrix.indptr)
+            found += int(np.count_nonzero(np.minimum(lengths[first], lengths[first + 1]) > 1))
     return found >= _FEWEST_KINKS
 
 
