@@ -99,6 +99,8 @@ class NonconvexSolver:
             return request
 
         def report(bound: float, point: Floats | None) -> bool:
+            if point is not None:  # clearing its noise away can make it lean
+                point = examined(self._problem, request, Answer(Status.SOLVED, point=point)).point
             is_exact = point is not None and not leans_on_tolerance(core, request, point)
             return progress(bound, point if is_exact else None)
 

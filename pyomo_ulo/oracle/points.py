@@ -11,6 +11,7 @@ from pyomo_ulo.arrays import Floats
 from pyomo_ulo.problem.answer import Answer, Status
 from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Problem
+from pyomo_ulo.problem.rows import PLAIN
 from pyomo_ulo.subsolvers.subsolver import Request
 
 VIOLATION = "its point violates a constraint"
@@ -31,7 +32,9 @@ def exceeds(bound: float, value: float) -> bool:
 def leans_on_tolerance(core: Core, request: Request, point: Floats) -> bool:
     """Return whether a point misses a row by more than rounding, as 653.999999 does 654."""
     blocks = (rows for rows in core.blocks(request.piece, request.rows) if len(rows))
-    return any(np.any(rows.excess(point) > _EXACT * rows.gauge.unit) for rows in blocks)
+    return any(
+        np.any(rows.excess(point) > np.minimum(PLAIN, _EXACT * rows.gauge.unit)) for rows in blocks
+    )
 
 
 def examined(problem: Problem, request: Request, claim: Answer) -> Answer:
