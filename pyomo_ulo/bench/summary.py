@@ -63,7 +63,7 @@ def _read(folder: Path, only: str) -> dict[str, list[_Ratio]]:
             lines = [line for line in csv.DictReader(file) if line.get("kind")]
         keys = [(line["kind"], line.get("instance")) for line in lines]
         lines = [line for line, key in zip(lines, keys, strict=True) if key not in counted]
-        counted.update(keys)
+        counted.update(key for key in keys if key[1])
         for line in lines:
             if line.get("speedup") and only in line["kind"]:
                 arrays = line.get("arrays speedup")
