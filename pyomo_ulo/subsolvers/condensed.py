@@ -18,8 +18,8 @@ from scipy import sparse
 from pyomo_ulo import work
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
 from pyomo_ulo.budget import Budget
-from pyomo_ulo.problem.algebra import Functions
 from pyomo_ulo.problem.answer import Answer, Duals, Status
+from pyomo_ulo.problem.assembly import linear_functions
 from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.matrices import Matrix
 from pyomo_ulo.problem.presolve.definitions import Definitions, definitions_among
@@ -58,7 +58,7 @@ class Condensed(Subsolver):
         budget: Budget,
         definitions: Definitions,
     ) -> None:
-        super().__init__(core, {}, budget, careful=False)
+        super().__init__(core, {}, budget)
         self._make = make
         self._definitions = definitions
         self._kept, self._lift, self._origin = definitions.lift()
@@ -141,10 +141,8 @@ class Condensed(Subsolver):
         )
 
     def _restated(self, matrix: Matrix, lower: Floats, upper: Floats) -> Rows:
-        shift, (count, _) = matrix @ self._origin, matrix.shape
-        no_squares = sparse.csr_array((0, len(self._kept))), np.zeros(0), np.zeros(count + 1, int)
-        functions = Functions(matrix @ self._lift, *no_squares, np.zeros(count, bool), {})
-        return Rows(functions, lower - shift, upper - shift)
+        shift = matrix @ self._origin
+        return Rows(linear_functions(matrix @ self._lift), lower - shift, upper - shift)
 
     def _duals(self, inner: Duals, on_rows: Floats, unbalanced: Floats) -> Duals:
         """Each definition's multiplier balances what the other rows leave of its column's cost."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import gurobipy
@@ -14,7 +15,6 @@ from scipy import sparse
 
 from pyomo_ulo import work
 from pyomo_ulo.arrays import Floats, Indices
-from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.answer import Answer, Duals, Status
 from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Piece, Problem
@@ -23,7 +23,6 @@ from pyomo_ulo.subsolvers.subsolver import (
     CONIC,
     CONVEX,
     Abilities,
-    LoadedRows,
     Monitor,
     Request,
     Subsolver,
@@ -64,16 +63,14 @@ _PARAMETERS: dict[tuple[bool, bool], dict[str, float]] = {
 }
 
 
+@dataclass(slots=True)
 class _Handles:
     """What one of our rows is in Gurobi: the constraints that carry its dual, and helpers."""
 
-    __slots__ = ("carriers", "equations", "helpers")
-
-    def __init__(self) -> None:
-        self.carriers: list[Any] = []
-        self.helpers: list[Any] = []
-        #: The helpers that define its residuals.
-        self.equations: list[Any] = []
+    carriers: list[Any] = field(default_factory=list)
+    helpers: list[Any] = field(default_factory=list)
+    #: The helpers that define its residuals.
+    equations: list[Any] = field(default_factory=list)
 
 
 class GurobiSubsolver(Subsolver):
@@ -85,17 +82,15 @@ class GurobiSubsolver(Subsolver):
     def suits(cls, problem: Problem | Core) -> bool:
         return False  # it needs a licence
 
-    def __init__(
-        self, core: Core, options: dict[str, Any], budget: Budget, *, careful: bool
-    ) -> None:
-        super().__init__(core, options, budget, careful=careful)
-        defaults = {"OutputFlag": 0, "Threads": 1} | _PARAMETERS[core.is_integer, careful]
+    def __post_init__(self) -> None:
+        core = self.core
+        defaults = {"OutputFlag": 0, "Threads": 1} | _PARAMETERS[core.is_integer, self.careful]
         if core.kind == "MISOCP":  # the default's miss of a cone is more than the gap
             defaults |= {"FeasibilityTol": _CONE_TOLERANCE}
         # An environment must not be shared between threads.
         self._env = gurobipy.Env(empty=True)
         try:
-            for name, value in (defaults | options).items():
+            for name, value in (defaults | self.options).items():
                 self._env.setParam(name, value)
             self._env.start()
         except (gurobipy.GurobiError, TypeError, ValueError) as error:
@@ -112,8 +107,7 @@ class GurobiSubsolver(Subsolver):
         kinds = np.where(integer, GRB.INTEGER, GRB.CONTINUOUS)
         self._x = model.addMVar(core.width, lb=lower, ub=upper, vtype=kinds)
         self._basic = self._add(core.basic)
-        self._loaded = LoadedRows(core.lazy_count)
-        self._lazy: list[_Handles] = []
+        self._lazy: dict[int, _Handles] = {}
         self._own: list[_Handles] = []
         self._objective: int | None = None
         self._objective_helpers = _Handles()
@@ -125,7 +119,6 @@ class GurobiSubsolver(Subsolver):
     def solve(self, request: Request) -> Answer:
         model, integer = self._model, self.core.is_integer
         self._load(request)
-        model.Params.TimeLimit = min(self.budget.left(), self._own_limit)
         # An LP gets no cutoff: Gurobi before 13.0.2 can report an unbounded one as cut off.
         cutoff = request.cutoff if integer and not self.careful else math.inf
         model.Params.Cutoff = min(GRB.INFINITY, cutoff)
@@ -172,13 +165,12 @@ class GurobiSubsolver(Subsolver):
     def conflict(self, request: Request) -> Indices | None:
         model = self._model
         self._load(request)
-        model.Params.TimeLimit = min(self.budget.left(), self._own_limit)
         try:
             model.computeIIS(lambda *_: self.budget.exhausted() and model.terminate())
-            involved = [any(c.IISConstr for c in row.carriers) for row in self._lazy]
+            rows = self._lazy.items()
+            return np.array([k for k, row in rows if any(c.IISConstr for c in row.carriers)], int)
         except (AttributeError, gurobipy.GurobiError):
             return None
-        return self._loaded.rows[np.array(involved, bool)]
 
     def _prepare_search(self, request: Request) -> None:
         settings = {
@@ -216,19 +208,16 @@ class GurobiSubsolver(Subsolver):
                 self._model.cbLazy(body, sense, bounds[k])
 
     def _load(self, request: Request) -> None:
-        piece = request.piece
-        stale, new = self._loaded.change_to(request.rows)
-        if stale.size:
-            gone = set(stale.tolist())
-            self._remove([self._lazy[k] for k in gone])
-            self._lazy = [row for k, row in enumerate(self._lazy) if k not in gone]
-        if new.size:
-            self._lazy += self._add(self.core.lazy_rows(new))
+        piece, lazy, wanted = request.piece, self._lazy, request.rows.tolist()
+        self._remove([lazy.pop(row) for row in lazy.keys() - wanted])
+        if new := [row for row in wanted if row not in lazy]:
+            lazy.update(zip(new, self._add(self.core.lazy_rows(np.array(new))), strict=True))
         if piece.index != self._objective or piece.index is None:
             self._remove([*self._own, self._objective_helpers])
             self._own = [] if piece.rows is None else self._add(piece.rows)
             self._set_objective(piece)
         self._model.update()
+        self._model.Params.TimeLimit = min(self.budget.left(), self._own_limit)
 
     def _set_objective(self, piece: Piece) -> None:
         self._objective, self._objective_helpers = piece.index, _Handles()
@@ -268,15 +257,14 @@ class GurobiSubsolver(Subsolver):
         self._model.remove([item for row in rows for item in (*row.carriers, *row.helpers)])
 
     def _duals(self, request: Request, attribute: str, columns: Floats) -> Duals:
-        model, rows = self._model, [*self._basic, *self._lazy, *self._own]
+        rows = [*map(self._lazy.__getitem__, request.rows.tolist()), *self._basic, *self._own]
         owner = np.array([k for k, row in enumerate(rows) for _ in row.carriers], np.int64)
-        values = model.getAttr(attribute, [c for row in rows for c in row.carriers])
+        values = self._model.getAttr(attribute, [c for row in rows for c in row.carriers])
         values = np.bincount(owner, values, len(rows)) * (1.0 if attribute == "Pi" else -1.0)
-        duals = self._loaded.duals(values, len(self._basic), request.rows, columns)
+        duals = self._split(request, values, columns)
         if self.core.kind == "SOCP":
-            lazy = [self._lazy[k] for k in self._loaded.positions(request.rows).tolist()]
-            equations = [c for row in (*lazy, *self._basic, *self._own) for c in row.equations]
-            duals.slopes = -np.array(model.getAttr("Pi", equations), float)
+            equations = [c for row in rows for c in row.equations]
+            duals.slopes = -np.array(self._model.getAttr("Pi", equations), float)
         return duals
 
 

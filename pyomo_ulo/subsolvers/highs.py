@@ -6,6 +6,7 @@ import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import highspy
@@ -13,14 +14,14 @@ import numpy as np
 
 from pyomo_ulo import work
 from pyomo_ulo.arrays import Floats, Indices
-from pyomo_ulo.budget import Budget
-from pyomo_ulo.problem.answer import Answer, Status
+from pyomo_ulo.problem.answer import Answer, Duals, Status
 from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.subsolvers.highs_model import HighsModel, succeeded
 from pyomo_ulo.subsolvers.subsolver import (
     LINEAR,
     Abilities,
+    Monitor,
     Request,
     Subsolver,
     SubsolverRefusal,
@@ -41,6 +42,8 @@ _STATUS = {
 _LONG_SOLVE = 100_000
 #: Up to this many columns its active-set method beats Clarabel on a QP; its factors are dense.
 _SMALL_QP = 150
+#: The QP solver can cycle. It gets so many steps, and so many more for each column.
+_QP_STEPS = 200, 20
 #: Presolve discards the basis, and on fewer columns than this it costs more than it saves.
 _PRESOLVED_WIDTH = 1000
 #: It helps only the first of the solves of an LP, and is left out if there are more than these.
@@ -85,11 +88,8 @@ class HighsSubsolver(Subsolver):
     def suits(cls, problem: Problem | Core) -> bool:
         return super().suits(problem) and not (problem.has_squares and problem.width > _SMALL_QP)
 
-    def __init__(
-        self, core: Core, options: dict[str, Any], budget: Budget, *, careful: bool
-    ) -> None:
-        super().__init__(core, options, budget, careful=careful)
-        self._highs = highs = highspy.Highs()
+    def __post_init__(self) -> None:
+        core, careful, self._highs = self.core, self.careful, highspy.Highs()
         is_rerun = core.kind == "LP" and core.piece_count > _MANY_PIECES
         presolve = core.is_integer or (core.width > _PRESOLVED_WIDTH and not is_rerun)
         tolerance = _USUAL if core.is_integer else _TIGHT
@@ -101,64 +101,28 @@ class HighsSubsolver(Subsolver):
             "primal_feasibility_tolerance": tolerance,
             "dual_feasibility_tolerance": tolerance,
             "qp_regularization_value": 0.0,
+            "qp_iteration_limit": _QP_STEPS[0] + _QP_STEPS[1] * core.width,
         }
         if not core.is_integer:
             defaults["small_matrix_value"] = _SMALLEST_ENTRY
         elif careful:
             defaults["mip_feasibility_tolerance"] = _TIGHT_INTEGER
-        for name, value in (defaults | options).items():
-            self._set_option(name, value)
-        self._model = HighsModel(highs, core, options)
+        for name, value in (defaults | self.options).items():
+            if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+                raise SubsolverRefusal(
+                    f"HiGHS does not accept the subsolver option {name}={value!r}."
+                )
+        self._model, self._is_integer = HighsModel(self._highs, core), core.is_integer
         self._polling = False
-        self._continuous = not core.is_integer
+        #: By piece, the lazy rows and the duals from which a solve resumes.
+        self._starts: dict[int | None, tuple[Indices, Duals]] = {}
 
     @own_scheduler()
     def solve(self, request: Request) -> Answer:
-        highs, piece = self._highs, request.piece
-        self._model.load(request)
+        self._model.load(request.piece, request.rows)
         self._limit_time()
-        cutoff = request.cutoff if piece.factor is None and not self.careful else math.inf
-        if self._continuous:
-            highs.setOptionValue("objective_bound", cutoff - piece.constant)
-            if not self._polling and highs.getNumNz() > _LONG_SOLVE:
-                self._poll_for_interrupt()
-            highs.run()
-        else:
-            self._branch_and_bound(request, cutoff)
-
-        model_status, info = highs.getModelStatus(), highs.getInfo()
-        answer = Answer(_STATUS.get(model_status, Status.FAILED), work=self._work(info))
-        answer.message = f"HiGHS ended with '{highs.modelStatusToString(model_status)}'"
-        if answer.status is Status.UNBOUNDED:
-            if model_status == _Model.kUnbounded and piece.factor is None and self._continuous:
-                _, exists, ray = highs.getPrimalRay()
-                answer.ray = np.array(ray) if exists else None
-            return answer
-        solution = highs.getSolution()
-        feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-        if (
-            answer.status is Status.SOLVED
-            or feasible
-            or (answer.status is Status.CUT_OFF and self._continuous)
-        ):
-            answer.point = np.array(solution.col_value)
-        if not self._continuous:
-            # What the cutoff pruned is only known to be no better than the cutoff.
-            reached = answer.status is Status.STOPPED and info.mip_dual_bound >= cutoff
-            if cutoff < math.inf and (reached or answer.status is Status.INFEASIBLE):
-                answer.status, answer.bound = Status.CUT_OFF, cutoff
-            elif answer.status in (Status.SOLVED, Status.STOPPED, Status.NODE_LIMIT):
-                answer.bound = min(cutoff, info.mip_dual_bound)
-        elif answer.status is Status.INFEASIBLE and piece.factor is None:
-            _, exists, ray = highs.getDualRay()
-            answer.duals = self._model.certificate(request, ray) if exists else None
-        elif answer.status in (Status.SOLVED, Status.CUT_OFF):
-            value = info.objective_function_value + piece.constant + piece.offset @ piece.offset
-            answer.bound = value if answer.status is Status.SOLVED else cutoff
-            answer.duals = self._model.duals(request, solution.row_dual, solution.col_dual)
-            if request.resume and piece.factor is None:
-                self._model.keep_basis(piece)
-        return answer
+        cutoff = request.cutoff if request.piece.factor is None and not self.careful else math.inf
+        return (self._branch_and_bound if self._is_integer else self._continuous)(request, cutoff)
 
     @own_scheduler()
     def sweep(self, costs: Floats, rows: Indices, cutoffs: Floats) -> tuple[Floats, Floats]:
@@ -183,14 +147,38 @@ class HighsSubsolver(Subsolver):
 
     def _limit_time(self) -> None:
         # HiGHS compares its limit with a clock that runs on over all solves, but not for a MIP.
-        spent = 0.0 if self.core.is_integer else self._highs.getRunTime()
+        spent = 0.0 if self._is_integer else self._highs.getRunTime()
         limit = min(self.budget.left(), float(self.options.get("time_limit", math.inf)))
         self._highs.setOptionValue("time_limit", spent + limit)
 
-    def _branch_and_bound(self, request: Request, cutoff: float) -> None:
-        highs, progress = self._highs, request.progress
+    def _continuous(self, request: Request, cutoff: float) -> Answer:
+        highs, piece, budget = self._highs, request.piece, self.budget
+        if request.resume and piece.index in self._starts:
+            self._model.start_from(*self._starts[piece.index])
+        elif request.basis is not None and not self.core.has_squares:
+            self._model.start_from(request.rows, request.basis)
+        highs.setOptionValue("objective_bound", cutoff - piece.constant)
+        if not self._polling and highs.getNumNz() > _LONG_SOLVE:
+            highs.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(budget.exhausted()))
+            self._polling = True
+        answer, info, solution = self._run()
+        if answer.status in (Status.SOLVED, Status.CUT_OFF):
+            value = info.objective_function_value + piece.constant + piece.offset @ piece.offset
+            answer.bound = value if answer.status is Status.SOLVED else cutoff
+            answer.duals = self._duals(request, solution.row_dual, np.array(solution.col_dual))
+            if request.resume and piece.factor is None:
+                self._starts[piece.index] = request.rows, answer.duals
+        elif piece.factor is None and answer.status is Status.INFEASIBLE:
+            _, exists, ray = highs.getDualRay()
+            answer.duals = self._duals(request, ray, np.zeros(self.core.width)) if exists else None
+        elif piece.factor is None and highs.getModelStatus() == _Model.kUnbounded:
+            _, exists, ray = highs.getPrimalRay()
+            answer.ray = np.array(ray) if exists else None
+        return answer
+
+    def _branch_and_bound(self, request: Request, cutoff: float) -> Answer:
+        highs, nodes = self._highs, request.node_limit
         highs.changeObjectiveOffset(request.piece.constant)  # the relative gap counts it
-        nodes = request.node_limit
         settings = {
             "mip_rel_gap": float(request.gap[0]),
             "mip_abs_gap": float(request.gap[1]),
@@ -204,31 +192,47 @@ class HighsSubsolver(Subsolver):
         self._add_cutoff_row(request, cutoff)
         if request.start is not None:
             highs.setSolution(len(self._model.columns), self._model.columns, request.start)
-        stop = False
-
-        def report(event: Any, point: Any = None) -> None:
-            nonlocal stop
-            if progress is not None and not stop:
-                stop = progress(min(cutoff, event.data_out.mip_dual_bound), point)
+        monitor = Monitor(request, cutoff, self.budget)
 
         def poll(event: Any) -> None:
-            report(event)
-            reached = event.data_out.mip_dual_bound >= cutoff and cutoff < math.inf
-            event.interrupt(stop or reached or self.budget.exhausted())
+            monitor.report(bound := event.data_out.mip_dual_bound, None)
+            event.interrupt(monitor.must_stop or (bound >= cutoff and cutoff < math.inf))
 
         def improved(event: Any) -> None:
-            report(event, np.array(event.data_out.mip_solution))
+            monitor.report(event.data_out.mip_dual_bound, np.array(event.data_out.mip_solution))
 
         highs.cbMipInterrupt.subscribe(poll)
         highs.cbMipImprovingSolution.subscribe(improved)
         try:
-            highs.run()
+            answer, info, _ = self._run()
         finally:
             highs.cbMipInterrupt.unsubscribe(poll)
             highs.cbMipImprovingSolution.unsubscribe(improved)
+        if answer.status is Status.STOPPED and math.inf > cutoff <= info.mip_dual_bound:
+            return replace(answer, status=Status.CUT_OFF, bound=cutoff)
+        return monitor.concluded(answer, info.mip_dual_bound)
+
+    def _run(self) -> tuple[Answer, Any, Any]:
+        """Solve. Return the status, point and work, and HiGHS's own records of the solve."""
+        highs = self._highs
+        highs.run()
+        ending, info, solution = highs.getModelStatus(), highs.getInfo(), highs.getSolution()
+        steps = max(0, info.simplex_iteration_count) + max(0, info.qp_iteration_count)
+        shape = highs.getNumNz(), highs.getNumRow(), self.core.width
+        answer = Answer(_STATUS.get(ending, Status.FAILED))
+        answer.work = work.highs_solve(*shape, steps, integer=self._is_integer)
+        answer.message = f"HiGHS ended with '{highs.modelStatusToString(ending)}'"
+        feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+        ended_well = answer.status in (Status.SOLVED, Status.CUT_OFF)
+        if ended_well or (feasible and answer.status is not Status.UNBOUNDED):
+            answer.point = np.array(solution.col_value)
+        return answer, info, solution
+
+    def _duals(self, request: Request, rows: Any, columns: Floats) -> Duals:
+        return self._split(request, np.array(rows)[self._model.order(request.rows)], columns)
 
     def _add_cutoff_row(self, request: Request, cutoff: float) -> None:
-        """HiGHS ignores ``objective_bound`` in a MILP. The row goes when the own rows do.
+        """HiGHS ignores ``objective_bound`` in a MILP. The row goes with the next load.
 
         A feasible start that meets the cutoff prunes as well, and keeps the LPs sparse.
         """
@@ -245,23 +249,3 @@ class HighsSubsolver(Subsolver):
                 return
         row = len(columns), columns, piece.cost[columns]
         succeeded(self._highs.addRow(-math.inf, cutoff - piece.constant, *row))
-
-    def _set_option(self, name: str, value: Any) -> None:
-        if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
-            raise SubsolverRefusal(f"HiGHS does not accept the subsolver option {name}={value!r}.")
-
-    def _poll_for_interrupt(self) -> None:
-        budget = self.budget
-
-        def poll(event: Any) -> None:
-            if budget.exhausted():
-                event.interrupt()
-
-        self._highs.cbSimplexInterrupt.subscribe(poll)
-        self._polling = True
-
-    def _work(self, info: Any) -> float:
-        highs = self._highs
-        steps = max(0, info.simplex_iteration_count) + max(0, info.qp_iteration_count)
-        shape = highs.getNumNz(), highs.getNumRow(), self.core.width
-        return work.highs_solve(*shape, steps, integer=not self._continuous)

@@ -7,12 +7,14 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from pyomo.common.log import LoggingIntercept
 from pyomo.common.tee import capture_output
 from pyomo.contrib.appsi import base as appsi
+from pyomo.contrib.appsi.base import LegacySolverInterface
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.results import SolutionStatus, legacy_termination_condition_map
 from pyomo.core import Suffix
@@ -21,13 +23,12 @@ from pyomo.opt import SolverStatus, TerminationCondition
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from pyomo_ulo import work
-from pyomo_ulo.arrays import Floats
 from pyomo_ulo.budget import Budget
-from pyomo_ulo.problem.answer import Answer, Duals, Status
+from pyomo_ulo.problem.answer import Answer, Status
 from pyomo_ulo.problem.core import Core
 from pyomo_ulo.subsolvers.dialects import dialect_of
 from pyomo_ulo.subsolvers.exclusive import Exclusive
-from pyomo_ulo.subsolvers.submodel import Changes, Submodel
+from pyomo_ulo.subsolvers.submodel import Submodel
 from pyomo_ulo.subsolvers.subsolver import Patience, Request, Subsolver
 
 _STATUS = {
@@ -72,20 +73,16 @@ class PyomoSubsolver(Subsolver):
     """Solves a submodel with one of Pyomo's solvers."""
 
     def __init__(
-        self,
-        solver: Any,
-        core: Core,
-        options: dict[str, Any],
-        budget: Budget,
-        *,
-        careful: bool,
+        self, solver: Any, core: Core, options: dict[str, Any], budget: Budget, *, careful: bool
     ) -> None:
         """``solver`` is a name or an object."""
-        super().__init__(core, options, budget, careful=careful)
+        super().__init__(core, options, budget, careful)
         self._dialect = dialect_of(solver_name(solver))
         self._solver = SolverFactory(solver) if isinstance(solver, str) else solver
         self._submodel = Submodel(core, self._dialect)
-        self._attached = self._was_limited = False
+        self._was_limited = False
+        #: What a persistent solver has been given: so many variables, and this objective.
+        self._told: tuple[int, Any] | None = None
         self._patience = Patience(core)
 
     def solve(self, request: Request) -> Answer:
@@ -106,13 +103,10 @@ class PyomoSubsolver(Subsolver):
         with _OUTPUT.held(self.budget), dialect.surrounding(), _silence(), self.budget.enforced():
             limit, began = min(self.budget.left(), patience), time.perf_counter()
             if isinstance(solver, PersistentSolver):
-                self._tell(changes)
-            modern = isinstance(solver, SolverBase) and not isinstance(solver, LegacySolverWrapper)
-            modern = modern or (
-                isinstance(solver, appsi.Solver)
-                and not isinstance(solver, appsi.LegacySolverInterface)
-            )
-            run = self._run_modern if modern else self._run_legacy
+                self._tell(*changes)
+            run = self._run_modern if isinstance(solver, SolverBase) else self._run_legacy
+            if isinstance(solver, appsi.Solver) and not isinstance(solver, LegacySolverInterface):
+                run = self._run_appsi
             condition, reported, loaded = run(options, limit)
 
         status = (_STATUS | dialect.statuses).get(condition, Status.FAILED)
@@ -130,37 +124,33 @@ class PyomoSubsolver(Subsolver):
             default = self.core.origin()
             values = zip(submodel.columns, default, strict=True)
             answer.point = np.array([d if x.value is None else x.value for x, d in values], float)
-        known = isinstance(reported, (int, float)) and not math.isinf(reported)
-        if known and answer.status is Status.NODE_LIMIT:
-            answer.bound = reported + request.piece.constant
-        elif answer.status is Status.SOLVED and answer.point is not None:
-            if known:
+        branches = self.core.is_integer or (self.core.is_general and dialect.abilities.is_global)
+        solved = answer.status is Status.SOLVED and answer.point is not None
+        if isinstance(reported, (int, float)) and not math.isinf(reported):
+            if solved or answer.status is Status.NODE_LIMIT:
                 answer.bound = reported + request.piece.constant
-            elif not (self.core.is_integer or self._needs_global_proof):
-                answer.bound = request.piece(answer.point)
-            if wants_duals:
-                answer.duals = self._duals(request, answer.point)
+        elif solved and not branches:  # else its point may be a mere incumbent
+            answer.bound = request.piece(answer.point)
+        if solved and wants_duals and len(model.dual):
+            duals = submodel.duals(request.piece, request.rows, answer.point)
+            answer.duals = self._split(request, *duals)
         return answer
 
-    @property
-    def _needs_global_proof(self) -> bool:
-        return self.core.is_general and self._dialect.abilities.is_global
-
-    def _tell(self, changes: Changes) -> None:
+    def _tell(self, removed: list[Any], added: list[Any]) -> None:
         """Update a solver of the kind that does not notice changes by itself."""
         solver, model = self._solver, self._submodel.model
-        if not self._attached:
+        if self._told is None:
             solver.set_instance(model)
-            self._attached = True
-            return
-        for constraint in changes.removed:
-            solver.remove_constraint(constraint)
-        for variable in changes.variables:
-            solver.add_var(variable)
-        for constraint in changes.added:
-            solver.add_constraint(constraint)
-        if changes.objective:
-            solver.set_objective(model.objective)
+        else:
+            for constraint in removed:
+                solver.remove_constraint(constraint)
+            for variable in islice(model.x.values(), self._told[0], None):
+                solver.add_var(variable)
+            for constraint in added:
+                solver.add_constraint(constraint)
+            if model.objective.expr is not self._told[1]:
+                solver.set_objective(model.objective)
+        self._told = len(model.x), model.objective.expr
 
     def _run_legacy(self, options: dict[str, Any], left: float) -> tuple[Any, Any, bool]:
         solver, model = self._solver, self._submodel.model
@@ -173,8 +163,7 @@ class PyomoSubsolver(Subsolver):
             self._was_limited = True
         if options:
             keywords["options"] = options
-        with _restoring(solver):
-            results = solver.solve(model, **keywords)
+        results = solver.solve(model, **keywords)
         condition = results.solver.termination_condition
         # Some solvers write their solution into the model, whatever they are told.
         loaded = any(not x.stale and x.value is not None for x in model.x.values())
@@ -187,16 +176,16 @@ class PyomoSubsolver(Subsolver):
         return condition, results.problem.lower_bound, loaded
 
     def _run_modern(self, options: dict[str, Any], left: float) -> tuple[Any, Any, bool]:
-        solver, model = self._solver, self._submodel.model
-        limit = min(left, _NO_LIMIT)
-        if isinstance(solver, appsi.Solver):
-            return self._run_appsi(limit, options)
-        results = solver.solve(
-            model,
+        solver = self._solver
+        # Pyomo's legacy wrapper would keep this call's options, and the user's object must not.
+        is_wrapped = isinstance(solver, LegacySolverWrapper)
+        inner: Any = super(LegacySolverWrapper, solver) if is_wrapped else solver
+        results = inner.solve(
+            self._submodel.model,
             load_solutions=False,
             raise_exception_on_nonoptimal_result=False,
-            time_limit=limit,
-            solver_options=options,
+            time_limit=min(left, _NO_LIMIT),
+            solver_options=solver.config.solver_options.value() | options,
         )
         loaded = results.solution_status in (SolutionStatus.optimal, SolutionStatus.feasible)
         if loaded:
@@ -204,11 +193,11 @@ class PyomoSubsolver(Subsolver):
         condition = legacy_termination_condition_map.get(results.termination_condition)
         return condition, results.objective_bound, loaded
 
-    def _run_appsi(self, limit: float, options: dict[str, Any]) -> tuple[Any, Any, bool]:
+    def _run_appsi(self, options: dict[str, Any], left: float) -> tuple[Any, Any, bool]:
         solver, model = self._solver, self._submodel.model
         name = "_".join([*self._dialect.words, "options"])
         saved = solver.config, getattr(solver, name, None)
-        solver.config = solver.config({"load_solution": False, "time_limit": limit})
+        solver.config = solver.config({"load_solution": False, "time_limit": min(left, _NO_LIMIT)})
         try:
             if saved[1] is not None:
                 setattr(solver, name, options | saved[1])
@@ -225,47 +214,9 @@ class PyomoSubsolver(Subsolver):
         condition = appsi.legacy_termination_condition_map[results.termination_condition]
         return condition, results.best_objective_bound, loaded
 
-    def _duals(self, request: Request, point: Floats) -> Duals | None:
-        """Read the rows' duals, and derive the reduced costs, which few solvers report."""
-        submodel, core, piece = self._submodel, self.core, request.piece
-        suffix = submodel.model.dual
-        if not len(suffix):
-            return None
-        gradient, found = piece.gradient(point), []
-        for rows, built in (
-            (core.lazy_rows(request.rows), [submodel.lazy[k] for k in request.rows.tolist()]),
-            (core.basic, submodel.basic),
-            (piece.rows, submodel.own),
-        ):
-            duals = np.zeros(len(built))
-            if rows is not None:
-                sides = np.isfinite(rows.lower) * 1 + np.isfinite(rows.upper)
-                sides[rows.lower == rows.upper] = 1
-                for k, constraints in enumerate(built):
-                    duals[k] = sum(suffix.get(c, 0.0) for c in constraints[: sides[k]])
-                gradient = gradient - rows.functions.gradient(point, duals)
-            found.append(duals)
-        return Duals(found[0], found[1], found[2], gradient)
-
 
 @contextmanager
 def _silence() -> Iterator[None]:
     """Some solvers print, and Pyomo logs, even without ``tee``."""
     with LoggingIntercept(io.StringIO(), "pyomo"), capture_output(capture_fd=True):
         yield
-
-
-@contextmanager
-def _restoring(solver: Any) -> Iterator[None]:
-    """Pyomo's legacy wrapper keeps one call's options; the user's object must not."""
-    if not isinstance(solver, LegacySolverWrapper):
-        yield
-        return
-    config = solver.config
-    saved = config.time_limit, config.load_solutions, config.solver_options.value()
-    try:
-        yield
-    finally:
-        config.time_limit, config.load_solutions = saved[:2]
-        config.solver_options.reset()
-        config.solver_options.set_value(saved[2])

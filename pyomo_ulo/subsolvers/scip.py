@@ -62,11 +62,8 @@ class ScipSubsolver(Subsolver):
 
     abilities = Abilities(is_global=True, lacks=frozenset({"asin", "acos", "atan"}))
 
-    def __init__(
-        self, core: Core, options: dict[str, Any], budget: Budget, *, careful: bool
-    ) -> None:
-        super().__init__(core, options, budget, careful=careful)
-        self._patience = Patience(core)
+    def __post_init__(self) -> None:
+        self._patience = Patience(self.core)
 
     def solve(self, request: Request) -> Answer:
         with _ENGINE.held(self.budget):
@@ -129,7 +126,7 @@ class ScipSubsolver(Subsolver):
         for name, value in (defaults | self.options).items():
             try:
                 model.setParam(name, value)
-            except (KeyError, LookupError, TypeError, ValueError):
+            except (LookupError, TypeError, ValueError):
                 raise SubsolverRefusal(
                     f"SCIP does not accept the subsolver option {name}={value!r}."
                 ) from None

@@ -18,10 +18,7 @@ from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Piece
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.problem.tape import Tape
-from pyomo_ulo.subsolvers.subsolver import (
-    Request,
-    scaled_down,
-)
+from pyomo_ulo.subsolvers.subsolver import Request, scaled_down
 
 #: Pyomo's functions that SCIP has, or that can be made of those that it has.
 _FUNCTIONS: dict[str, Callable[..., Any]] = {

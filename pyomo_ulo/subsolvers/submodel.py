@@ -7,7 +7,7 @@ lazy row is built when it is first needed, and from then on activated and deacti
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -23,23 +23,12 @@ from pyomo_ulo.subsolvers.dialects import Dialect
 from pyomo_ulo.subsolvers.subsolver import scaled_down
 
 
-@dataclass
-class Changes:
-    """What a persistent solver must be told."""
-
-    variables: list[Any] = field(default_factory=list)
-    removed: list[Any] = field(default_factory=list)
-    added: list[Any] = field(default_factory=list)
-    objective: bool = False
-
-
 class Submodel:
     """A Pyomo model that is changed from one subproblem to the next."""
 
     def __init__(self, core: Core, dialect: Dialect) -> None:
         self._core = core
         self._dialect = dialect
-        self._changes = Changes()
         self.model = model = ConcreteModel(name="ulo_subproblem")
         model.x, model.rows = VarList(), ConstraintList()
         self.columns = [self._variable(*bounds) for bounds in zip(*core.bounds, strict=True)]
@@ -47,40 +36,49 @@ class Submodel:
         self._anchor = self._variable(0, 0)
         model.rows.add(self._anchor <= 1)
         model.objective = Objective(expr=self._anchor)
-        self.basic = self._build(core.basic)
-        self.own: list[list[Any]] = []
-        self.lazy: dict[int, list[Any]] = {}
-        self._active: set[int] = set()
+        #: The constraints of each row.
+        self._basic, self._own = self._build(core.basic), list[list[Any]]()
+        self._lazy: dict[int, list[Any]] = {}
+        #: The constraints of the lazy and own rows that are active, as a set that keeps its order.
+        self._active: dict[Any, None] = {}
         self._piece: int | None = None
 
-    def change_to(self, piece: Piece, rows: Indices) -> Changes:
-        self._changes = changes = Changes()
-        wanted = set(rows.tolist())
-        for row in sorted(self._active - wanted):
-            changes.removed += self.lazy[row]
-        for row in sorted((wanted - self._active) & self.lazy.keys()):
-            changes.added += self.lazy[row]
-        if new := sorted(wanted - self.lazy.keys()):
+    def change_to(self, piece: Piece, rows: Indices) -> tuple[list[Any], list[Any]]:
+        """Return the constraints that this deactivates, and those that it activates."""
+        if new := sorted(set(rows.tolist()) - self._lazy.keys()):
             built = self._build(self._core.lazy_rows(np.array(new)))
-            self.lazy.update(zip(new, built, strict=True))
-        self._active = wanted
+            self._lazy.update(zip(new, built, strict=True))
         if piece.index != self._piece or piece.index is None:
-            changes.removed += [constraint for row in self.own for constraint in row]
-            self.own = [] if piece.rows is None else self._build(piece.rows)
+            self._own = [] if piece.rows is None else self._build(piece.rows)
             self.model.objective.set_value(self._objective(piece))
-            self._piece, changes.objective = piece.index, True
-        for constraint in changes.removed:
+            self._piece = piece.index
+        before, lazy = self._active, map(self._lazy.__getitem__, rows.tolist())
+        self._active = dict.fromkeys(chain(*lazy, *self._own))
+        removed = [constraint for constraint in before if constraint not in self._active]
+        added = [constraint for constraint in self._active if constraint not in before]
+        for constraint in removed:
             constraint.deactivate()
-        for constraint in changes.added:
+        for constraint in added:
             constraint.activate()
-        return changes
+        return removed, added
+
+    def duals(self, piece: Piece, rows: Indices, point: Floats) -> tuple[Floats, Floats]:
+        """Read the rows' duals, and derive the reduced costs, which few solvers report."""
+        built = [self._lazy[k] for k in rows.tolist()], self._basic, self._own
+        gradient, found, suffix = piece.gradient(point), [], self.model.dual
+        for block, constraints in zip(self._core.blocks(piece, rows), built, strict=False):
+            sides = np.isfinite(block.lower) * 1 + np.isfinite(block.upper)
+            sides[block.lower == block.upper] = 1
+            carriers = (each[:count] for each, count in zip(constraints, sides, strict=True))
+            found.append(np.array([sum(suffix.get(c, 0.0) for c in each) for each in carriers]))
+            gradient = gradient - block.functions.gradient(point, found[-1])
+        return np.concatenate(found), gradient
 
     def _variable(self, lower: float, upper: float, integer: bool = False) -> Any:
         variable = self.model.x.add()
         if integer:
             variable.domain = Integers
         variable.bounds = _finite(lower), _finite(upper)
-        self._changes.variables.append(variable)
         return variable
 
     def _objective(self, piece: Piece) -> Any:
@@ -117,7 +115,6 @@ class Submodel:
                 sides = [body <= float(upper)] if upper < math.inf else []
                 sides += [body >= float(lower)] if lower > -math.inf else []
             built.append([self.model.rows.add(relation) for relation in sides + helpers])
-            self._changes.added += built[-1]
         return built
 
     def _residuals(self, factor: sparse.csr_array, offset: Floats) -> list[Any]:

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pyomo.common.errors import ApplicationError
 
-from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
+from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.answer import Answer, Duals, Status
 from pyomo_ulo.problem.core import Core
@@ -89,6 +89,7 @@ class Request:
     basis: Duals | None = None
 
 
+@dataclass(eq=False)
 class Subsolver(ABC):
     """Solves one piece over the basic set and some lazy rows, and is not taken at its word.
 
@@ -99,6 +100,12 @@ class Subsolver(ABC):
 
     abilities: ClassVar[Abilities]
 
+    core: Core
+    options: dict[str, Any]
+    budget: Budget
+    #: Marks the second attempt after a fault: take another, safer route.
+    careful: bool = False
+
     @classmethod
     def suits(cls, problem: Problem | Core) -> bool:
         """Return whether ``subsolver="auto"`` may choose it."""
@@ -108,14 +115,8 @@ class Subsolver(ABC):
     def by_default(cls, core: Core, budget: Budget, *, careful: bool) -> Subsolver:
         return cls(core, {}, budget, careful=careful)
 
-    def __init__(
-        self, core: Core, options: dict[str, Any], budget: Budget, *, careful: bool
-    ) -> None:
-        """``careful`` marks the second attempt after a fault: take another, safer route."""
-        self.core = core
-        self.options = options
-        self.budget = budget
-        self.careful = careful
+    def __post_init__(self) -> None:  # noqa: B027
+        """Set up what lasts from one solve to the next."""
 
     @abstractmethod
     def solve(self, request: Request) -> Answer: ...
@@ -127,13 +128,19 @@ class Subsolver(ABC):
     def close(self) -> None:  # noqa: B027
         """Release a licence or the like."""
 
+    def _split(self, request: Request, rows: Floats, columns: Floats) -> Duals:
+        """Return the duals, given those of the rows in the order of ``Core.blocks``."""
+        basic = len(request.rows)
+        own = basic + len(self.core.basic)
+        return Duals(rows[:basic], rows[basic:own], rows[own:], columns)
+
 
 class Monitor:
     """What the callbacks of a branch-and-bound solve ask of its request."""
 
     def __init__(self, request: Request, cutoff: float, budget: Budget) -> None:
         """``cutoff`` is the one that the solver prunes by."""
-        self._request, self._cutoff, self._budget = request, cutoff, budget
+        self._request, self.cutoff, self._budget = request, cutoff, budget
         self._told_to_stop = False
 
     @property
@@ -142,7 +149,7 @@ class Monitor:
 
     def report(self, bound: float, point: Floats | None) -> None:
         if self._request.progress is not None and not self._told_to_stop:
-            self._told_to_stop = self._request.progress(min(self._cutoff, bound), point)
+            self._told_to_stop = self._request.progress(min(self.cutoff, bound), point)
 
     def cuts(self, point: Floats) -> Rows | None:
         """Return the cuts that a candidate clearly misses. With others it would come again.
@@ -156,10 +163,10 @@ class Monitor:
 
     def concluded(self, answer: Answer, bound: float) -> Answer:
         """Give an answer its bound. What the cutoff pruned is only known to be no better."""
-        if answer.status in (Status.INFEASIBLE, Status.CUT_OFF) and self._cutoff < math.inf:
-            return replace(answer, status=Status.CUT_OFF, bound=self._cutoff, point=None)
+        if answer.status in (Status.INFEASIBLE, Status.CUT_OFF) and self.cutoff < math.inf:
+            return replace(answer, status=Status.CUT_OFF, bound=self.cutoff, point=None)
         if answer.status in (Status.SOLVED, Status.STOPPED, Status.NODE_LIMIT):
-            return replace(answer, bound=min(self._cutoff, bound))
+            return replace(answer, bound=min(self.cutoff, bound))
         return answer
 
 
@@ -191,30 +198,3 @@ def scaled_down(rows: Rows) -> Rows:
     factors = np.exp2(-np.floor(np.log2(np.maximum(1.0, rows.gauge.unit / _SMALL_UNIT))))
     functions = replace(rows.functions, matrix=rescaled(rows.functions.matrix, factors))
     return Rows(functions, rows.lower * factors, rows.upper * factors)
-
-
-class LoadedRows:
-    """The lazy rows that a persistent model holds, in its order."""
-
-    def __init__(self, row_count: int) -> None:
-        self.rows = NO_ROWS
-        self._position = np.full(row_count, -1)
-
-    def change_to(self, wanted: Indices) -> tuple[Indices, Indices]:
-        """Return the positions to delete, and then the rows to append."""
-        known = self._position[wanted]
-        keep = np.zeros(len(self.rows), bool)
-        keep[known[known >= 0]] = True
-        new = wanted[known < 0]
-        self._position[self.rows] = -1
-        self.rows = np.concatenate([self.rows[keep], new])
-        self._position[self.rows] = np.arange(len(self.rows))
-        return np.flatnonzero(~keep), new
-
-    def positions(self, rows: Indices) -> Indices:
-        return self._position[rows]
-
-    def duals(self, values: Floats, basic: int, asked: Indices, columns: Floats) -> Duals:
-        """Split the duals of a model whose rows are basic, then lazy, then the piece's own."""
-        own = basic + len(self.rows)
-        return Duals(values[basic + self._position[asked]], values[:basic], values[own:], columns)
