@@ -14,8 +14,8 @@ from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Piece
 from pyomo_ulo.problem.rows import Rows
 
-#: Stands for one of the piece's own rows, among the numbers of lazy ones.
-_OWN = -1
+#: Among the numbers of lazy rows: one of the piece's own, and one that the last piece had.
+_OWN, _FREED = -1, -2
 
 
 class HighsModel:
@@ -29,8 +29,8 @@ class HighsModel:
         if core.is_integer:
             highs.changeColsIntegrality(core.width, self.columns, integer.astype(np.uint8))
         self._add(core.basic)
-        #: The rows after the basic ones; and each lazy row's place there, or -1. The last is spare.
-        self._held, self._places = NO_ROWS, np.full(core.lazy_count + 1, -1)
+        #: The rows after the basic ones; and each lazy row's place there, or -1, and two spare.
+        self._held, self._places = NO_ROWS, np.full(core.lazy_count + 2, -1)
         self._own: Rows | None = None
         self._objective: int | None = None
 
@@ -39,11 +39,17 @@ class HighsModel:
         highs, held, own, places = self._highs, self._held, piece.rows, self._places[rows]
         stays, own_places = np.zeros(highs.getNumRow() - self._first, bool), self._own_places()
         stays[places[places >= 0]] = True
-        # Deleting a row that binds spoils the basis, so own rows stay if only their sides differ.
-        stays[own_places] = alike = _alike(own, self._own)
-        if own is not None and own is not self._own and alike:
-            where = (self._first + own_places).astype(np.int32)
-            highs.changeRowsBounds(len(own), where, own.lower, own.upper)
+        # Deleting a row that binds spoils the basis. So own rows stay if only their sides differ,
+        # and mere bounds stay without sides for one solve, which makes them slack.
+        alike = _alike(own, self._own)
+        if own is not None and alike:
+            stays[own_places] = True
+            if own is not self._own:
+                self._set_sides(own_places, own.lower, own.upper)
+        elif self._own is not None and self._core.kind == "LP":
+            freed = own_places[np.diff(self._own.functions.linear.indptr) == 1]
+            stays[freed], held[freed] = True, _FREED
+            self._set_sides(freed, np.full(len(freed), -np.inf), np.full(len(freed), np.inf))
         if (doomed := self._first + np.flatnonzero(~stays)).size:
             highs.deleteRows(len(doomed), doomed.astype(np.int32))
         if (new := rows[places < 0]).size:
@@ -94,6 +100,10 @@ class HighsModel:
             triangular = highspy.HessianFormat.kTriangular
             succeeded(self._highs.passHessian(width, hessian.nnz, triangular, *content))
         self._objective = piece.index
+
+    def _set_sides(self, places: Indices, lower: Floats, upper: Floats) -> None:
+        rows = (self._first + places).astype(np.int32)
+        self._highs.changeRowsBounds(len(rows), rows, lower, upper)
 
     def _own_places(self) -> Indices:
         return NO_ROWS if self._own is None else np.flatnonzero(self._held == _OWN)
