@@ -20,9 +20,6 @@ from pyomo_ulo.search.run import Settings
 from pyomo_ulo.solver import pipeline
 from pyomo_ulo.solver.casts import parse
 from pyomo_ulo.solver.interface import ULO
-from pyomo_ulo.solver.log import describe, table
-from pyomo_ulo.solver.presolving import presolved, route_of
-from pyomo_ulo.solver.routing import describe_route
 from pyomo_ulo.study import charts, simulator
 from pyomo_ulo.threads import Threads
 
@@ -36,10 +33,7 @@ def inspect(arguments: Namespace) -> None:
     compiled, selection = pipeline.read(model, config, budget)
     with closing(Threads()) as threads:
         job = Job(compiled, selection, config, Settings(), budget, threads, lambda _: False)
-        method = route_of(job)
-        entries = [*describe(compiled, method), *describe_route(presolved(job), method)]
-    print(f"{files.model}:")
-    print(table(entries))
+        print(f"{files.model}:\n{pipeline.heading(job)}")
 
 
 def bench(arguments: Namespace) -> None:

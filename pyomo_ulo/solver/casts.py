@@ -1,9 +1,13 @@
-"""Turn what a user gave for an option, often as text, into its value; or say what was expected."""
+"""Turn what a user gave for an option, often as text, into its value; or say what was expected.
+
+``help`` lists each option with the name of its function here.
+"""
 
 from __future__ import annotations
 
 import ast
 import math
+import re
 import shlex
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -13,66 +17,50 @@ from pyomo.core.base.component import ComponentBase
 from pyomo.opt import SolverFactory
 
 
-def _shown_as(kind: str) -> Callable[[Any], Any]:
-    """Give a domain the name under which ``help`` lists it."""
-
-    def named(domain: Any) -> Any:
-        domain.domain_name = kind
-        return domain
-
-    return named
-
-
 def one_of(names: tuple[str, ...]) -> Callable[[Any], str]:
-    @_shown_as(" | ".join(names))
     def name(value: Any) -> str:
         if (plain := str(value).lower().replace("-", "_")) not in names:
             raise ValueError(f"expected one of {', '.join(names)}")
         return plain
 
+    name.__name__ = " | ".join(names)
     return name
 
 
-@_shown_as("float")
-def amount(value: Any) -> float:
+def non_negative(value: Any) -> float:
     if not float(value) >= 0:
         raise ValueError("expected a number that is not negative")
     return float(value)
 
 
-@_shown_as("float")
-def gap(value: Any) -> float:
-    if math.isinf(amount(value)):
+def finite_non_negative(value: Any) -> float:
+    if math.isinf(non_negative(value)):
         raise ValueError("expected a finite number")
     return float(value)
 
 
-@_shown_as("int")
-def count(value: Any) -> int:
-    if not amount(value).is_integer():
+def whole_number(value: Any) -> int:
+    if not non_negative(value).is_integer():
         raise ValueError("expected a whole number")
     return value if isinstance(value, int) else int(float(value))
 
 
-@_shown_as("int | all")
-def places(value: Any) -> int | str:
+def count_or_all(value: Any) -> int | str:
     if str(value).lower() == "all":
         return "all"
     with suppress(TypeError, ValueError):
-        if count(value) >= 1 and not isinstance(value, bool):
-            return count(value)
+        if whole_number(value) >= 1 and not isinstance(value, bool):
+            return whole_number(value)
     raise ValueError("expected a whole number from 1 on, or 'all'")
 
 
-@_shown_as("float")
-def level(value: Any) -> float:
+def number(value: Any) -> float:
     if math.isnan(float(value)):
         raise ValueError("expected a number")
     return float(value)
 
 
-@_shown_as("str | solver")
-def subsolver(value: Any) -> Any:
+def solver_or_name(value: Any) -> Any:
     if not isinstance(value, str) and not callable(getattr(value, "solve", None)):
         raise ValueError("expected the name of a solver, or an object with a solve() method")
     if isinstance(value, str) and value != value.lower() and value not in SolverFactory:
@@ -84,7 +72,6 @@ def subsolver(value: Any) -> Any:
     return value
 
 
-@_shown_as("dict")
 def mapping(value: Any) -> dict[str, Any]:
     if isinstance(value, str):
         if value.lstrip().startswith("{"):
@@ -93,27 +80,25 @@ def mapping(value: Any) -> dict[str, Any]:
     return dict(value.items())
 
 
-@_shown_as("list")
 def components(value: Any) -> list[Any]:
     if isinstance(value, str):
         if value.lstrip().startswith("[") and isinstance(listed := literal(value), list):
             return listed
-        names, depth = [""], 0
-        for letter in value:  # a comma inside an index does not separate names
-            depth += (letter == "[") - (letter == "]")
-            names += [""] if letter == "," and not depth else []
-            names[-1] += "" if letter == "," and not depth else letter
-        return [name.strip() for name in names if name.strip()]
+        # A comma inside an index does not separate names.
+        return [name.strip() for name in re.split(r",(?![^\[]*\])", value) if name.strip()]
     if isinstance(value, ComponentBase) or not isinstance(value, Iterable):
         return [value]
     return list(value)
 
 
-@_shown_as("callable")
 def function(value: Any) -> Any:
     if not callable(value):
         raise ValueError("expected a function of one argument")
     return value
+
+
+def function_or_name(value: Any) -> Any:
+    return value if isinstance(value, str) else function(value)
 
 
 def literal(text: str) -> Any:

@@ -19,17 +19,19 @@ from pyomo_ulo.solver.options import ULOConfig, resolve
 if TYPE_CHECKING:
     from pyomo_ulo.solver.reporting import Report
 
-_CONDITIONS = {
-    "OPTIMAL": TerminationCondition.convergenceCriteriaSatisfied,
-    "INFEASIBLE": TerminationCondition.provenInfeasible,
-    "UNBOUNDED": TerminationCondition.unbounded,
-    "CUTOFF": TerminationCondition.objectiveLimit,
-    "TIME_LIMIT": TerminationCondition.maxTimeLimit,
-    "ITERATION_LIMIT": TerminationCondition.iterationLimit,
-    "INTERRUPTED": TerminationCondition.interrupted,
-    "FAULT": TerminationCondition.error,
-    # Not convergenceCriteriaSatisfied, which Pyomo reads as optimal.
-    "UNPROVEN": TerminationCondition.unknown,
+#: By the name of a termination: its condition here, and its legacy condition and status.
+ENDINGS = {
+    "OPTIMAL": ("convergenceCriteriaSatisfied", "optimal", "ok"),
+    "INFEASIBLE": ("provenInfeasible", "infeasible", "warning"),
+    "UNBOUNDED": ("unbounded", "unbounded", "warning"),
+    "CUTOFF": ("objectiveLimit", "minFunctionValue", "aborted"),
+    "TIME_LIMIT": ("maxTimeLimit", "maxTimeLimit", "aborted"),
+    "ITERATION_LIMIT": ("iterationLimit", "maxIterations", "aborted"),
+    "INTERRUPTED": ("interrupted", "userInterrupt", "aborted"),
+    "FAULT": ("error", "error", "error"),
+    # Neither convergenceCriteriaSatisfied nor locallyOptimal, which Pyomo reads as optimal.
+    "UNPROVEN": ("unknown", "feasible", "warning"),
+    "NOTHING_FOUND": ("locallyInfeasible", "noSolution", "warning"),
 }
 
 
@@ -64,14 +66,30 @@ class ULO(SolverBase):
         are written, so ``working_dir`` and ``symbolic_solver_labels`` have no effect.
         """
         config = resolve(self.config, kwds)
-        results, _ = self._solve(model, config)
+        report, timing = self._solve(model, config)
+        results, found = Results(), report.loader.get_number_of_solutions() > 0
+        results.termination_condition = TerminationCondition[ENDINGS[report.ending][0]]
+        if found:
+            optimal = report.ending == "OPTIMAL"
+            results.solution_status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
+        if report.has_objective:
+            bound, value = report.bounds[:: report.details.sense]
+            results.objective_bound = bound
+            results.incumbent_objective = value if found else None
+        results.solution_loader = report.loader
+        results.solver_name, results.solver_version = self.name, self.version()
+        results.solver_config, results.solver_log = config, report.log
+        results.timing_info.set_value(timing)
+        results.declare("ulo", ConfigValue(description="What the search found and did."))
+        results.ulo = report.details
         if config.load_solutions:
-            if results.solution_status is SolutionStatus.noSolution:
+            if not found:
                 raise NoFeasibleSolutionError
-            results.solution_loader.load_solution()
+            report.loader.load_solution()
         return results
 
-    def _solve(self, model: Any, config: Any) -> tuple[Any, Report]:
+    def _solve(self, model: Any, config: Any) -> tuple[Report, dict[str, Any]]:
+        """Return the report, and the entries of ``results.timing_info``."""
         started, budget = datetime.datetime.now(datetime.UTC), Budget(config.time_limit)
         timer = HierarchicalTimer() if config.timer is None else config.timer
         timer.start(self.name)
@@ -79,30 +97,10 @@ class ULO(SolverBase):
             report = self._run(model, config, budget, self)
         finally:
             timer.stop(self.name)
-        results = Results()
-        results.termination_condition = _CONDITIONS[report.termination.name]
-        optimal = report.termination.name == "OPTIMAL"
-        found = report.loader.get_number_of_solutions() > 0
-        if found:
-            results.solution_status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
-        elif report.termination.name == "UNPROVEN":
-            results.termination_condition = TerminationCondition.locallyInfeasible
-        if report.compiled is not None and report.compiled.structure.objective is not None:
-            bound, value = (report.lower_bound, report.upper_bound)[:: report.details.sense]
-            results.objective_bound = bound
-            results.incumbent_objective = value if found else None
-        results.solution_loader = report.loader
-        results.solver_name, results.solver_version = self.name, self.version()
-        results.solver_config, results.solver_log = config, report.log
-        results.timing_info.start_timestamp = started
-        results.timing_info.wall_time = budget.elapsed()
-        results.timing_info.timer = timer
-        results.declare("ulo", ConfigValue(description="What the search found and did."))
-        results.ulo = report.details
         StaleFlagManager.mark_all_as_stale()
-        if config.raise_exception_on_nonoptimal_result and not optimal:
+        if config.raise_exception_on_nonoptimal_result and report.ending != "OPTIMAL":
             raise NoOptimalSolutionError(
                 f"{report.details.message} Pass raise_exception_on_nonoptimal_result=False "
                 "to get the results all the same."
             )
-        return results, report
+        return report, {"start_timestamp": started, "wall_time": budget.elapsed(), "timer": timer}

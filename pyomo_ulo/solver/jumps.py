@@ -21,8 +21,9 @@ from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.problem.witness import attainable, deepest, tightened, with_witness
 from pyomo_ulo.routes.job import Job, RouteResult
-from pyomo_ulo.search.run import Acceptor, Termination
+from pyomo_ulo.search.run import Termination, cut_short
 from pyomo_ulo.solver.landing import Landing, without_noise
+from pyomo_ulo.solver.presolving import relayed
 from pyomo_ulo.solver.routing import ROUTES, choose_route, lists_pieces
 
 #: The share of its value that a point may lose, well within the smallest gap.
@@ -49,8 +50,8 @@ def across_jumps(job: Job, search: Search) -> RouteResult:
     quiet = replace(job, observer=lambda run: run.upper_bound > -math.inf and observer(run))
     first = quiet if judge.margins.any() else job
     result = search(replace(first, acceptors=(judge.accept_or_end, *job.acceptors)))
-    is_cut_short = judge.is_stuck and result.termination is Termination.RESTART
-    if is_cut_short or (result.termination in _OPEN and judge.margins.any()):
+    is_stuck = judge.is_stuck and result.termination is Termination.RESTART
+    if is_stuck or (result.termination in _OPEN and judge.margins.any()):
         result = _with_witnesses(job, judge, result)
     if result.point is not None:
         result = replace(result, point=judge.as_accepted(result.point))
@@ -131,7 +132,7 @@ class _Judge:
         if (point := self.accept(pair[:count], pair[witness], pieces)) is None:
             return None
         if (cuts := self._cuts_inside()) is not None:
-            return cuts.take(NO_ROWS)
+            return cuts
         # A piece of a ranking may take a member of a minimum that is not the least.
         tight, loose = (
             np.append(self._problem.complete(point, tight=way), pair[count:])
@@ -209,10 +210,7 @@ def _with_witnesses(job: Job, judge: _Judge, first: RouteResult) -> RouteResult:
     problem, margins, pair = job.problem, attainable(job.problem, judge.margins), None
     if first.point is not None:
         inside = judge.witness(first.point)
-        pair = [
-            problem.complete(each)
-            for each in (first.point, first.point if inside is None else inside)
-        ]
+        pair = list(map(problem.complete, (first.point, first.point if inside is None else inside)))
         slack = -problem.rows.excess(pair[1])
         margins = np.where(slack > 0, np.minimum(margins, slack), margins)
     doubled, witness, origin = with_witness(problem, margins, same_pieces=lists_pieces(job.config))
@@ -223,7 +221,7 @@ def _with_witnesses(job: Job, judge: _Judge, first: RouteResult) -> RouteResult:
         job,
         compiled=replace(job.compiled, problem=doubled, variables=variables),
         memory=None,
-        acceptors=(accept, *map(_without_cuts, job.acceptors)),
+        acceptors=(relayed(accept), *map(relayed, job.acceptors)),
         earlier=None if first.termination is Termination.UNBOUNDED else first.run,
         incumbent=None if pair is None else np.append(pair[0], pair[1][copied]),
     )
@@ -235,11 +233,9 @@ def _with_witnesses(job: Job, judge: _Judge, first: RouteResult) -> RouteResult:
         method = choose_route(second)  # presolve knows only problems as they are written
         result = ROUTES[method].run(second)
     except (Exhausted, KeyboardInterrupt):  # before its run had begun
-        timed_out = job.budget.left() == 0 and not job.budget.interrupted
         if first.termination is Termination.UNBOUNDED:
             first.run.upper_bound = math.inf
-        ending = Termination.TIME_LIMIT if timed_out else Termination.INTERRUPTED
-        return replace(first, termination=ending)
+        return replace(first, termination=cut_short(job.budget))
     point = None if result.point is None else result.point[: problem.shared_width]
     if not lists_pieces(job.config):
         parts = None if point is None else problem.best_piece(point)[1]
@@ -247,13 +243,3 @@ def _with_witnesses(job: Job, judge: _Judge, first: RouteResult) -> RouteResult:
     return replace(
         result, point=point, working_rows=np.unique(origin[result.working_rows]), method=method
     )
-
-
-def _without_cuts(acceptor: Acceptor) -> Acceptor:
-    """Cuts are in the model's columns alone, and wait for the next round."""
-
-    def accept(point: Floats) -> Floats | Rows | None:
-        verdict = acceptor(point)
-        return verdict.take(NO_ROWS) if isinstance(verdict, Rows) else verdict
-
-    return accept

@@ -16,18 +16,13 @@ from pyomo.common.config import document_kwargs_from_configdict
 from pyomo.common.gc_manager import PauseGC
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.common.factory import SolverFactory
-from pyomo.contrib.solver.common.results import (
-    legacy_solution_status_map,
-    legacy_solver_status_map,
-    legacy_termination_condition_map,
-)
 from pyomo.core import Suffix, SymbolMap, Var, maximize, minimize
 from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 from pyomo.opt.results.solution import SolutionSet
 
 from pyomo_ulo.pyomo_private import attach_symbols, store_solution
-from pyomo_ulo.solver.interface import ULO
+from pyomo_ulo.solver.interface import ENDINGS, ULO
 from pyomo_ulo.solver.options import as_dict, resolve
 
 if TYPE_CHECKING:
@@ -35,6 +30,7 @@ if TYPE_CHECKING:
 
 #: Pyomo passes these to every solver; they concern files that ulo does not write.
 _ABOUT_FILES = ("solver_io", "keepfiles", "solnfile", "file_determinism", "io_options")
+_LIMITS = "TIME_LIMIT", "ITERATION_LIMIT", "CUTOFF"
 _DEFAULTS = {"raise_exception_on_nonoptimal_result": False}
 
 
@@ -77,15 +73,13 @@ class LegacyULO(LegacySolverWrapper, ULO):
         config = resolve(self.config, _DEFAULTS, dict(self.options), written, kwds)
         with ExitStack() as files:
             if logfile is not None:
-                config.tee = [
-                    *config.tee,
-                    files.enter_context(open(logfile, "w", encoding="utf-8")),
-                ]
-            results, report = self._solve(model, config)
-        legacy = _translate(results, report)
+                file = files.enter_context(open(logfile, "w", encoding="utf-8"))
+                config.tee = [*config.tee, file]
+            report, timing = self._solve(model, config)
+        legacy = _translate(report, Bunch(**timing))
         if report.loader.get_number_of_solutions():
             with PauseGC():  # a record for each variable would set off a full collection
-                self._deliver(model, legacy, results, suffixes, load=config.load_solutions)
+                self._deliver(model, legacy, report, suffixes, load=config.load_solutions)
         elif config.load_solutions and hasattr(model, "solutions"):
             model.solutions.clear(clear_symbol_maps=False)
         if self._under_command:
@@ -93,17 +87,15 @@ class LegacyULO(LegacySolverWrapper, ULO):
             if report.findings and sys.stdout not in config.tee:  # no results file holds these
                 sys.stdout.write(report.findings + "\n")
         if report_timing:
-            sys.stdout.write(f"{results.timing_info.wall_time:8.2f} seconds required for ulo\n")
+            sys.stdout.write(f"{timing['wall_time']:8.2f} seconds required for ulo\n")
         return legacy
 
-    def _deliver(self, model: Any, legacy: Any, results: Any, suffixes: Any, *, load: bool) -> None:
-        loader, solution = results.solution_loader, Solution()
-        solution.status = legacy_solution_status_map(results)
-        if legacy.solver.status is not SolverStatus.ok or solution.status is SolutionStatus.unknown:
-            limited = solution.status is SolutionStatus.stoppedByLimit
-            solution.status = solution.status if limited else SolutionStatus.feasible
-        if results.incumbent_objective is not None:
-            solution.gap = abs(results.incumbent_objective - results.objective_bound)
+    def _deliver(self, model: Any, legacy: Any, report: Report, suffixes: Any, load: bool) -> None:
+        loader, solution = report.loader, Solution()
+        short = "stoppedByLimit" if report.ending in _LIMITS else "feasible"
+        solution.status = SolutionStatus["optimal" if report.ending == "OPTIMAL" else short]
+        if report.has_objective:
+            solution.gap = abs(report.bounds[1] - report.bounds[0])
         if load:
             loader.load_solution()
             if not hasattr(model, "solutions"):  # a sub-block
@@ -129,33 +121,21 @@ class LegacyULO(LegacySolverWrapper, ULO):
         legacy.solution.insert(solution)
 
 
-def _translate(results: Any, report: Report) -> Any:
-    legacy, condition = SolverResults(), results.termination_condition
+def _translate(report: Report, timing: Any) -> Any:
+    legacy, (_, condition, status) = SolverResults(), ENDINGS[report.ending]
     solver, problem = legacy.solver, legacy.problem
-    solver.name = "ulo"
-    solver.status = legacy_solver_status_map[condition]
-    solver.termination_condition = legacy_termination_condition_map[condition]
-    ending, found = report.termination.name, report.loader.get_number_of_solutions() > 0
-    if ending == "INTERRUPTED":
-        solver.status = SolverStatus.aborted
-        solver.termination_condition = TerminationCondition.userInterrupt
-    elif ending in ("INFEASIBLE", "UNBOUNDED", "UNPROVEN"):
-        solver.status = SolverStatus.warning
-        if ending == "UNPROVEN":
-            # Not locallyOptimal, which pyomo.opt.check_optimal_termination accepts.
-            unproven = TerminationCondition.feasible if found else TerminationCondition.noSolution
-            solver.termination_condition = unproven
+    solver.name, solver.status = "ulo", SolverStatus[status]
+    solver.termination_condition = TerminationCondition[condition]
     solver.termination_message = report.details.message
-    solver.wallclock_time = results.timing_info.wall_time
+    solver.wallclock_time = timing.wall_time
     problem.sense = minimize if report.details.sense > 0 else maximize
-    problem.lower_bound, problem.upper_bound = report.lower_bound, report.upper_bound
+    problem.lower_bound, problem.upper_bound = report.bounds
     if (compiled := report.compiled) is not None:
-        structure = compiled.structure
-        problem.number_of_objectives = int(structure.objective is not None)
+        objective = compiled.structure.objective
+        problem.number_of_objectives = int(report.has_objective)
         problem.number_of_variables = len(compiled.user_columns)
-        problem.number_of_constraints = compiled.sources.count_distinct(but=structure.objective)
+        problem.number_of_constraints = compiled.sources.count_distinct(but=objective)
     # Set past SolverResults' own __setattr__, which would try to write them to results files.
-    timing = Bunch(**results.timing_info.value())
     vars(legacy).update(ulo=report.details, timing_info=timing)
     attach_symbols(legacy, None)
     return legacy

@@ -81,10 +81,6 @@ def _families(components: Iterable[tuple[Any, int]]) -> str:
     return ", ".join(shown[:_NAMED] + more)
 
 
-def table(entries: list[tuple[str, str]]) -> str:
-    return "\n".join(f"  {heading:<12} {text}" for heading, text in entries)
-
-
 def _gap(record: Progress, incumbent: float) -> str:
     """Return what ``rel_gap`` is compared with. Beyond 100% its size tells nothing."""
     if math.isinf(record.lower_bound) or math.isinf(record.upper_bound):

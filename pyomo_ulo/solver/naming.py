@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, groupby
 from typing import Any
 
 #: Fewer neighbours than this are listed one by one.
@@ -76,43 +76,34 @@ def grouped(members: Sequence[Any], most: int) -> list[Group]:
 
 
 def _runs(family: list[Any]) -> list[list[Any]]:
-    indices = list(map(_coordinates, family))
-    axes = range(len(indices[0])) if len(set(map(len, indices))) == 1 else ()
-    groupings = (_runs_along(axis, family, indices) for axis in axes)
-    return min([[[member] for member in family], *groupings], key=len)
+    """Return the fewest runs that one of the indices gives."""
+    indices, best = list(map(_coordinates, family)), [[member] for member in family]
+    for axis, order in enumerate(_orders(family[0]) if len(set(map(len, indices))) == 1 else ()):
+        lines: dict[Hashable, dict[int, Any]] = {}
+        for place, (member, index) in enumerate(zip(family, indices, strict=True)):
+            position = order.get(index[axis], -2 * place - 2)  # without one, it has no neighbour
+            lines.setdefault(index[:axis] + index[axis + 1 :], {})[position] = member
+        runs: list[list[Any]] = []
+        for line in lines.values():
+            for _, pairs in groupby(enumerate(sorted(line)), lambda pair: pair[1] - pair[0]):
+                run = [line[position] for _, position in pairs]
+                runs += [run] if len(run) >= _SHORTEST_RUN else [[member] for member in run]
+        best = min(best, runs, key=len)
+    return best
 
 
-def _runs_along(axis: int, family: list[Any], indices: list[tuple[Any, ...]]) -> list[list[Any]]:
-    if (order := _order(family[0], axis)) is None:
-        return [[member] for member in family]
-    lines: dict[Hashable, dict[int, Any]] = {}
-    for place, (member, index) in enumerate(zip(family, indices, strict=True)):
-        # A value that the first member's component lacks has no neighbour.
-        position = order.get(index[axis], -2 * place - 2)
-        lines.setdefault(index[:axis] + index[axis + 1 :], {})[position] = member
-    found: list[list[Any]] = []
-    for line in lines.values():
-        for position in sorted(line):
-            if position - 1 not in line:
-                found.append([])
-            found[-1].append(line[position])
-    split = ([run] if len(run) >= _SHORTEST_RUN else [[each] for each in run] for run in found)
-    return list(chain.from_iterable(split))
-
-
-def _order(member: Any, axis: int) -> dict[Hashable, int] | None:
-    """Return the position of each value of one index; None if its values have no order."""
+def _orders(member: Any) -> Iterator[dict[Hashable, int]]:
+    """Yield for each of a member's indices the positions of its values, if they have an order."""
     for level in _path(member):
-        if axis < len(_parts(level.index())):
-            keys = map(_parts, level.parent_component().keys())
+        component = level.parent_component()
+        for axis in range(len(_parts(level.index()))):
+            keys = map(_parts, component.keys())
             values = list(dict.fromkeys(key[axis] for key in keys if axis < len(key)))
             if all(isinstance(value, int) for value in values):
                 values.sort()
-            elif not getattr(level.parent_component().index_set(), "isordered", lambda: True)():
-                return None
-            return dict(zip(values, range(len(values)), strict=True))
-        axis -= len(_parts(level.index()))
-    return None
+            elif not getattr(component.index_set(), "isordered", lambda: True)():
+                values = []
+            yield {value: position for position, value in enumerate(values)}
 
 
 def _path(member: Any) -> list[Any]:

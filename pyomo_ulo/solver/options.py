@@ -19,20 +19,16 @@ _ALIASES = {"timelimit": "time_limit", "solver": "subsolver"}
 _NESTED = "subsolver_options."
 
 
-def _function_or_name(value: Any) -> Any:
-    return value if isinstance(value, str) else casts.function(value)
-
-
 #: Name: domain, default, meaning. docs/options.md is tested against this table.
 OPTIONS: dict[str, tuple[Any, Any, str]] = {
     "best": (
-        casts.places,
+        casts.count_or_all,
         1,
         "How many pieces `results.ulo.ranking` holds, best first, each with its proven value "
         "and its own point. `'all'` lists every piece that beats `cutoff`.",
     ),
     "cutoff": (
-        casts.level,
+        casts.number,
         None,
         "Only values better than this count: lower ones when minimising, higher ones when "
         "maximising. If there is none, the status is `minFunctionValue`.",
@@ -50,7 +46,7 @@ OPTIONS: dict[str, tuple[Any, Any, str]] = {
         "model last time.",
     ),
     "separate": (
-        _function_or_name,
+        casts.function_or_name,
         None,
         "A function of the model that yields the linear constraints which the variables' values "
         "break, for constraints that are too many to list; or its name in the model's file.",
@@ -70,7 +66,7 @@ OPTIONS: dict[str, tuple[Any, Any, str]] = {
         "model's structure.",
     ),
     "subsolver": (
-        casts.subsolver,
+        casts.solver_or_name,
         "auto",
         "The solver that does the single solves: `highs`, `clarabel`, `gurobi`, `scip` or "
         "`cpsat`; any other Pyomo solver, by name or as an object; or `auto`, which picks by "
@@ -78,26 +74,26 @@ OPTIONS: dict[str, tuple[Any, Any, str]] = {
     ),
     "subsolver_options": (casts.mapping, None, "A mapping that is passed on to the subsolver."),
     "rel_gap": (
-        casts.gap,
+        casts.finite_non_negative,
         1e-6,
         "Stop when the bounds differ by at most this times the size of the best value so far, "
         "or times 1 if that is more.",
     ),
-    "abs_gap": (casts.gap, 1e-6, "Stop when the bounds differ by at most this."),
+    "abs_gap": (casts.finite_non_negative, 1e-6, "Stop when the bounds differ by at most this."),
     "time_limit": (
-        casts.amount,
+        casts.non_negative,
         None,
         "Seconds for the whole call, reading the model included. Also spelt `timelimit`.",
     ),
-    "iteration_limit": (casts.count, None, "The number of iterations after which to stop."),
+    "iteration_limit": (casts.whole_number, None, "The number of iterations after which to stop."),
     "rho": (
-        casts.gap,
+        casts.finite_non_negative,
         1e-3,
         "A piece within this of the minimum at a point counts as tied there, for the local "
         "search of `classic` and `ram` and for `results.ulo.locally_optimal`.",
     ),
     "start_piece": (None, None, "The label of the piece to solve first."),
-    "seed": (casts.count, 0, "Seeds every random choice."),
+    "seed": (casts.whole_number, 0, "Seeds every random choice."),
     "lazy": (
         casts.components,
         None,
@@ -105,7 +101,7 @@ OPTIONS: dict[str, tuple[Any, Any, str]] = {
         "names. By default they are all indexed inequalities.",
     ),
     "max_pieces": (
-        casts.count,
+        casts.whole_number,
         MAX_PIECES,
         "The most pieces that are listed. A model with more takes another method; if this option "
         "is given, or `algorithm` is not `auto`, it is refused.",
@@ -117,7 +113,7 @@ OPTIONS: dict[str, tuple[Any, Any, str]] = {
         "count as bounds.",
     ),
     "threads": (
-        casts.count,
+        casts.whole_number,
         None,
         "The most threads to use, BLAS included; by default one a core.",
     ),
@@ -133,15 +129,8 @@ OPTIONS: dict[str, tuple[Any, Any, str]] = {
 class ULOConfig(BranchAndBoundConfig):
     """Options of the ``ulo`` solver."""
 
-    def __init__(
-        self,
-        description: str | None = None,
-        doc: str | None = None,
-        implicit: bool = False,
-        implicit_domain: Any = None,
-        visibility: int = 0,
-    ) -> None:
-        super().__init__(description, doc, implicit, implicit_domain, visibility)
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
         for name, (domain, default, meaning) in OPTIONS.items():
             if name in self:
                 del self[name]
@@ -178,10 +167,9 @@ def resolve(base: ULOConfig, *layers: Mapping[str, Any]) -> ULOConfig:
 def _set(config: ULOConfig, spelt: str, value: Any) -> None:
     name = _ALIASES.get(spelt, spelt)
     if name.startswith(_NESTED):
-        entry = {
-            name.removeprefix(_NESTED): casts.literal(value) if isinstance(value, str) else value
-        }
-        name, value = "subsolver_options", (config.subsolver_options or {}) | entry
+        inner = name.removeprefix(_NESTED)
+        entry = casts.literal(value) if isinstance(value, str) else value
+        name, value = "subsolver_options", (config.subsolver_options or {}) | {inner: entry}
     if name not in config:
         known = [key.replace(" ", "_") for key in config]
         nearest = difflib.get_close_matches(name, known, n=1, cutoff=0)[0]

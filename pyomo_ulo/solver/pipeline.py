@@ -26,7 +26,7 @@ from pyomo_ulo.search.run import Settings, cut_short
 from pyomo_ulo.solver.audit import audited
 from pyomo_ulo.solver.cut_loop import cut_loop
 from pyomo_ulo.solver.jumps import across_jumps
-from pyomo_ulo.solver.log import Log, describe, table
+from pyomo_ulo.solver.log import Log, describe
 from pyomo_ulo.solver.presolving import presolve, presolved, route_of, take_route
 from pyomo_ulo.solver.range_bound import with_range_bound
 from pyomo_ulo.solver.reporting import Report, Reporter, unstarted
@@ -96,12 +96,11 @@ def solve(model: Any, config: Any, budget: Budget, solver: Any = None) -> Report
                 reporter.observe,
                 kept.memory_for(compiled) if kept else None,
             )
-            method = route_of(job)
-            head = [*describe(compiled, method), *describe_route(presolved(job), method)]
+            head, method = heading(job), route_of(job)
         except (Exhausted, KeyboardInterrupt):
             report = unstarted(model, cut_short(budget))
         else:
-            log.write(table(head))
+            log.write(head)
             if config.separate is None:
                 result = _search(job)
             else:
@@ -114,6 +113,13 @@ def solve(model: Any, config: Any, budget: Budget, solver: Any = None) -> Report
     log.write("\n" + report.details.message)
     report.log = log.text
     return report
+
+
+def heading(job: Job) -> str:
+    """Return the head of the log: what was recognised, and how it will be solved."""
+    method = route_of(job)
+    entries = [*describe(job.compiled, method), *describe_route(presolved(job), method)]
+    return "\n".join(f"  {title:<12} {text}" for title, text in entries)
 
 
 def _search(job: Job) -> RouteResult:

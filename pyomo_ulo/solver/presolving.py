@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -116,16 +115,24 @@ def _on_normal_form(job: Job) -> Job:
         normal=normal,
         selection=selection,
         memory=memory,
-        acceptors=tuple(partial(_accept, normal, each) for each in job.acceptors),
+        acceptors=tuple(relayed(each, normal) for each in job.acceptors),
         incumbent=None if job.incumbent is None else normal.translate(job.incumbent),
     )
 
 
-def _accept(normal: NormalForm, acceptor: Acceptor, point: Floats) -> Floats | Rows | None:
-    verdict = acceptor(written := normal.restore(point))
-    if isinstance(verdict, Rows):  # they are in other columns, and wait for the next round
-        return verdict.take(NO_ROWS)
-    return point if verdict is written else None if verdict is None else normal.translate(verdict)
+def relayed(acceptor: Acceptor, normal: NormalForm | None = None) -> Acceptor:
+    """Return an acceptor for a problem with other columns than the model's: those of a normal
+    form, or else further ones. Cuts are in the model's columns, and wait for the next round."""
+
+    def accept(point: Floats) -> Floats | Rows | None:
+        verdict = acceptor(written := point if normal is None else normal.restore(point))
+        if isinstance(verdict, Rows):
+            return verdict.take(NO_ROWS)
+        if verdict is written:
+            return point
+        return verdict if verdict is None or normal is None else normal.translate(verdict)
+
+    return accept
 
 
 def _term_count(problem: Problem) -> int:

@@ -51,31 +51,32 @@ _NAMED = 6
 class Report:
     """A finished solve, in the model's own sense and not yet in either of Pyomo's formats."""
 
-    termination: Termination
+    #: The name of the termination, or "NOTHING_FOUND" if it is unproven and has no point.
+    ending: str
     details: Details
     loader: Loader
-    lower_bound: float = -math.inf
-    upper_bound: float = math.inf
+    bounds: tuple[float, float] = -math.inf, math.inf
     #: None if the run ended before a route began.
     compiled: Compiled | None = None
     log: str = ""
     #: The ranking or the conflict as text, if one was asked for; else several choices.
     findings: str = ""
 
+    @property
+    def has_objective(self) -> bool:
+        return self.compiled is not None and self.compiled.structure.objective is not None
+
 
 def unstarted(model: Any, termination: Termination) -> Report:
     """Report a run that a limit ended before a route began."""
-    return Report(termination, Details(message=_MESSAGES[termination]), Loader(model))
+    return Report(termination.name, Details(message=_MESSAGES[termination]), Loader(model))
 
 
 class Reporter:
     """Observes a run, and reports on it at the end."""
 
     def __init__(self, model: Any, compiled: Compiled, config: Any, log: Log) -> None:
-        self._model = model
-        self._compiled = compiled
-        self._config = config
-        self._log = log
+        self._model, self._compiled, self._config, self._log = model, compiled, config, log
         self._sense = compiled.structure.sense
         self._history: list[Progress] = []
         self._is_constant = _has_constant_objective(compiled)
@@ -119,32 +120,24 @@ class Reporter:
             labels = compiled.distinct_labels(job.config.max_pieces) or winner
             details.visited = winner if termination is Termination.OPTIMAL else []
             details.piece_bounds = dict.fromkeys(labels, self._sense * run.lower_bound)
-        loader = Loader(self._model)
+        loader, ending = Loader(self._model), termination.name
         if result.point is not None and result.parts is not None:
-            rows = (
-                result.working_rows
-                if termination in (Termination.OPTIMAL, Termination.UNPROVEN)
-                else None
-            )
-            loader = PointLoader(
-                self._model,
-                compiled,
-                job.selection,
-                result.point,
-                result.parts,
-                rows,
-                job.budget.left(),
-            )
-            details.ranking = self._ranking(job, result, loader)
+            loaders = partial(PointLoader, self._model, compiled, job.selection, job.budget.left())
+            is_minimiser = termination in (Termination.OPTIMAL, Termination.UNPROVEN)
+            rows = result.working_rows if is_minimiser else None
+            loader = loaders(result.point, result.parts, rows)
+            details.ranking = self._ranking(result, details.piece, loader, loaders)
             entries = compiled.labelled(result.parts)
             components = holders([choice for choice, _ in entries])
             details.choices = named_labels(components, [label for _, label in entries])
+        elif termination is Termination.UNPROVEN:
+            ending = "NOTHING_FOUND"
         details.message = result.message or self._message(job, result, details)
         if termination is Termination.INFEASIBLE:
             if self._config.conflict:
                 details.conflict = explain(job, result.working_rows)
             details.message += " " + self._of_conflict(details.conflict)
-        report = Report(termination, details, loader, *self._bounds(run), compiled)
+        report = Report(ending, details, loader, self._bounds(run), compiled)
         if self._config.best != 1 and details.ranking:
             report.findings = f"Ranking:\n{details.ranking}"
         elif isinstance(details.piece, tuple) and details.choices:
@@ -168,20 +161,20 @@ class Reporter:
         solved = (labels[piece] for piece in run.visited if bounds[piece] == least[labels[piece]])
         return {k: self._sense * bound for k, bound in least.items()}, list(dict.fromkeys(solved))
 
-    def _ranking(self, job: Job, result: RouteResult, winner: Loader) -> Ranking:
+    def _ranking(
+        self, result: RouteResult, label: Hashable, winner: Loader, loaders: Callable[..., Loader]
+    ) -> Ranking:
         compiled, run, ranking = self._compiled, result.run, Ranking()
+        loader: Callable[[], Loader] = lambda: winner  # noqa: E731
         for rank, place in enumerate(run.ranking(), 1):
             proven = place.proven or result.termination is Termination.OPTIMAL
-            parts = job.problem.choices.parts_of(place.piece) if rank > 1 else result.parts
-            assert parts is not None
-            loader: Callable[[], Loader] = lambda: winner  # noqa: E731
             if rank > 1:
-                rows = result.working_rows if proven else None
-                arguments = self._model, compiled, job.selection, place.point, parts, rows
-                loader = partial(PointLoader, *arguments, job.budget.left())
+                parts = compiled.problem.choices.parts_of(place.piece)
+                label, rows = compiled.label(parts), result.working_rows if proven else None
+                loader = partial(loaders, place.point, parts, rows)
             bound = min(float(run.bounds[place.piece]), place.value)
             value, bound = self._sense * place.value + 0.0, self._sense * bound + 0.0
-            ranking.append(RankedPiece(rank, compiled.label(parts), value, bound, proven, loader))
+            ranking.append(RankedPiece(rank, label, value, bound, proven, loader))
         return ranking
 
     def _bounds(self, run: Run[Any]) -> tuple[float, float]:

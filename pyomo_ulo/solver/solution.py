@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import logging
-import math
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -27,11 +27,11 @@ from pyomo_ulo.routes.selection import Selection
 _GRACE = 0.5
 
 
+@dataclass(eq=False, repr=False)
 class Loader(SolutionLoader):
     """The loader of a run that found no point; ``PointLoader`` extends it."""
 
-    def __init__(self, model: Any) -> None:
-        self._model = model
+    _model: Any
 
     def get_number_of_solutions(self) -> int:
         return 0
@@ -70,31 +70,23 @@ class Loader(SolutionLoader):
             suffixes[name].update(values)
 
 
+@dataclass(eq=False, repr=False)
 class PointLoader(Loader):
     """The loader of one point of one piece."""
 
-    def __init__(
-        self,
-        model: Any,
-        compiled: Compiled,
-        selection: Selection,
-        point: Floats,
-        parts: Indices,
-        rows: Indices | None,
-        seconds: float = math.inf,
-    ) -> None:
-        """``rows`` are the working rows, or None if the point is no minimiser and has no duals.
+    _compiled: Compiled
+    _selection: Selection
+    #: What the solve has left of its time limit, for the duals.
+    _seconds: float
+    _point: Floats
+    _parts: Indices
+    #: The working rows, or None if the point is no minimiser and has no duals.
+    _rows: Indices | None
 
-        Finding those may take the ``seconds`` that the solve has left of its time limit.
-        """
-        super().__init__(model)
-        self._compiled = compiled
-        self._selection = selection
-        self._parts = parts
-        self._rows = rows
-        self._point = compiled.problem.complete(point)
-        self._seconds = seconds
-        self._values = ComponentMap(zip(*solution(compiled, self._point, parts), strict=True))
+    def __post_init__(self) -> None:
+        self._point = self._compiled.problem.complete(self._point)
+        found = solution(self._compiled, self._point, self._parts)
+        self._values = ComponentMap(zip(*found, strict=True))
 
     def get_number_of_solutions(self) -> int:
         return 1

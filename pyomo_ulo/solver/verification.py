@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Sequence
-from itertools import chain
+from itertools import chain, repeat
 from operator import attrgetter
 from typing import Any
 
@@ -109,8 +109,8 @@ class Verifier:
 
 
 def _domains(variables: list[Any]) -> tuple[Floats, Floats, Mask]:
-    bounds = [getattr(variable, "bounds", (0, 1)) for variable in variables]  # Booleans have none
-    lower, upper = np.array(bounds, float).reshape(-1, 2).T
+    bounds = map(getattr, variables, repeat("bounds"), repeat((0, 1)))  # Booleans have none
+    lower, upper = np.fromiter(chain.from_iterable(bounds), float).reshape(-1, 2).T
     domains = list(map(attrgetter("domain"), variables))
     examples = dict(zip(map(id, domains), variables, strict=True))
     whole = {key for key, x in examples.items() if x.is_logical_type() or x.is_integer()}

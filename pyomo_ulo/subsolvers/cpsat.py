@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import math
 import queue
-import threading
 from collections.abc import Generator, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
@@ -110,6 +111,11 @@ class Update:
     #: Whether a limit in the user's options ended the search.
     gave_up: bool = False
 
+    def then(self, later: Update) -> Update:
+        """Of updates that have piled up, only the best bound and the last solution matter."""
+        values = self.values if later.values is None else later.values
+        return Update(max(self.bound, later.bound), values, later.gave_up)
+
 
 def parameters(options: Mapping[str, Any]) -> Any:
     """Return CP-SAT's parameters, or refuse an option that it does not know."""
@@ -138,7 +144,7 @@ def updates(model: CpModel, settings: Any, budget: Budget) -> Generator[Update, 
     module = import_module(_MODULE)
     proto, solver = module.CpModelProto(), module.SolveWrapper()
     proto.parse_text_format(str(model))
-    news: queue.SimpleQueue[Update | Exception | None] = queue.SimpleQueue()
+    news: queue.SimpleQueue[Update] = queue.SimpleQueue()
 
     class Listener(module.SolutionCallback):  # type: ignore[name-defined]
         """Passes on each solution."""
@@ -146,49 +152,27 @@ def updates(model: CpModel, settings: Any, budget: Budget) -> Generator[Update, 
         def OnSolutionCallback(self) -> None:
             news.put(Update(values=_values(self.Response())))
 
-    def work() -> None:
-        try:
-            news.put(_last_update(solver.solve(proto)))
-        except Exception as error:
-            news.put(error)
-        news.put(None)
-
     listener = Listener()
     solver.set_parameters(settings)
     solver.add_solution_callback(listener)
     solver.add_best_bound_callback(lambda bound: news.put(Update(bound)))
-    worker = threading.Thread(target=work, name="ulo-cpsat", daemon=True)
-    worker.start()
-    try:
-        yield from _gathered(news, solver, budget)
-    finally:
-        while worker.is_alive():
-            solver.stop_search()
-            worker.join(_POLL)
-
-
-def _gathered(
-    news: queue.SimpleQueue[Update | Exception | None], solver: Any, budget: Budget
-) -> Generator[Update, None, None]:
-    """Of the updates that have piled up, only the best bound and the last solution matter."""
-    known = Update()
-    while True:
-        if budget.exhausted():
-            solver.stop_search()
+    with ThreadPoolExecutor(1, "ulo-cpsat") as pool:
+        solved, known = pool.submit(solver.solve, proto), Update()
+        solved.add_done_callback(lambda _: news.put(Update()))  # ends the wait for news
         try:
-            item = news.get(timeout=_POLL)
-        except queue.Empty:
-            continue
-        if item is None:
-            yield known
-            return
-        if isinstance(item, Exception):
-            raise item
-        values = known.values if item.values is None else item.values
-        known = Update(max(known.bound, item.bound), values, item.gave_up)
-        if news.empty():
-            yield known
-            known = Update(known.bound, None, known.gave_up)
+            while not (solved.done() and news.empty()):
+                if budget.exhausted():
+                    solver.stop_search()
+                with suppress(queue.Empty):
+                    known = known.then(news.get(timeout=_POLL))
+                    if news.empty() and not solved.done():
+                        yield known
+                        known = Update(known.bound)
+            yield known.then(_last_update(solved.result()))
+        finally:
+            while not solved.done():
+                solver.stop_search()
+                wait([solved], _POLL)
 
 
 def _last_update(response: Any) -> Update:

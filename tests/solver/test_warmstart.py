@@ -16,7 +16,7 @@ from support import close_to, fingerprint, solve, status, worst_violation
 
 from pyomo_ulo import AffineConstraint, StructureError, maximum, minimum
 from pyomo_ulo.reading.in_bulk import bulk
-from pyomo_ulo.reading.in_bulk.affine_sums import Terms
+from pyomo_ulo.reading.in_bulk.affine_sums import Sums
 
 SEEDS = int(os.environ.get("WARM_SEEDS", "4"))
 ROUTES = {
@@ -218,8 +218,10 @@ def test_every_pieces_bound_holds_after_the_feasible_set_grows(seed):
 @pytest.fixture
 def read(monkeypatch):
     """The sizes of the runs of expressions that were read."""
-    sizes, start = [], Terms.__init__
-    monkeypatch.setattr(Terms, "__init__", lambda self, n: (sizes.append(n), start(self, n))[1])
+    sizes, start = [], Sums.__init__
+    monkeypatch.setattr(
+        Sums, "__init__", lambda s, *a: (start(s, *a), sizes.append(len(s.is_affine)))[0]
+    )
     return sizes
 
 
@@ -310,8 +312,8 @@ def test_the_solver_keeps_no_model_alive(factory, method):
 
 
 def test_the_model_keeps_nothing_once_the_solver_is_gone(monkeypatch):
-    kept, start = weakref.WeakSet(), bulk.Sums.__init__
-    monkeypatch.setattr(bulk.Sums, "__init__", lambda s, *a: (kept.add(s), start(s, *a))[1])
+    kept, start = weakref.WeakSet(), Sums.__init__
+    monkeypatch.setattr(Sums, "__init__", lambda s, *a: (kept.add(s), start(s, *a))[1])
     m, solver = small_model(), pyo.SolverFactory("ulo")
     solver.solve(m, warmstart=True)
     gc.collect()
