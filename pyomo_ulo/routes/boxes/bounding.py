@@ -12,19 +12,17 @@ from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.routes.boxes.feasible_set import FeasibleSet
 from pyomo_ulo.routes.boxes.layers import LayeredFunction
 from pyomo_ulo.routes.boxes.minorants import BoxRelaxation
-from pyomo_ulo.routes.boxes.multipliers import best_combination
-from pyomo_ulo.routes.boxes.quadratics import Boxes, Quadratics
+from pyomo_ulo.routes.boxes.multipliers import lagrangians
+from pyomo_ulo.routes.boxes.quadratics import Boxes
 
-#: Rounds of cuts on a box that rows pass through. For kinks alone, halving beats a second round.
-_CUT_ROUNDS = 3
-#: The work of a round of cuts on one box, for each entry of its Hessian.
+#: The work of pricing the rows in one box, for each entry of its Hessian.
 _CUT_WORK = 25
 #: The function is rebuilt once this share of its summands is decided, unless it is small.
 _WORTH_FOLDING, _SMALL_FUNCTION = 0.25, 1000
 #: The part of a batch, best bound first, whose points are tried as incumbents.
 _TRIED = 1 / 8
 #: A side that has no score is still cut once it is this many times wider than the others.
-_MOST_ASPECT = 1e3
+_MOST_ASPECT = 4
 #: A point this far outside the rows is still worth a closer look.
 _NEARLY_FEASIBLE = 1e-9
 
@@ -82,8 +80,15 @@ def halve(batch: OpenBoxes, threshold: float, ceiling: float) -> Children:
     minorants = relaxation.minorants()
     points = minorants.minimisers(boxes, boxes.centre)
     own = minorants.bounds(boxes, points, function.rounding)
-    cut = _add_cuts(relaxation, constraints, minorants, points, own, threshold)
-    work += cut * _CUT_WORK * function.width**2
+    if constraints.size and (among := np.flatnonzero(own < threshold)).size:
+        # Where a box's own point is feasible, no multipliers can raise its bound.
+        cuts, is_outside = constraints.cuts(boxes[among], points[among])
+        among = among[is_outside]
+        priced, at = lagrangians(minorants[among], boxes[among], cuts[is_outside])
+        raised = priced.bounds(boxes[among], at, function.rounding)
+        lifted = among[better := raised > own[among]]
+        minorants[lifted], points[lifted], own[lifted] = priced[better], at[better], raised[better]
+        work += len(among) * _CUT_WORK * function.width**2
     bounds = np.fmax(own, inherited)
     among = np.flatnonzero(bounds < threshold)
     pruned = float(np.delete(bounds, among).min(initial=math.inf))
@@ -112,52 +117,6 @@ def bound_at(function: LayeredFunction, point: Floats) -> float:
     return float(
         BoxRelaxation(function, box).minorants().bounds(box, box.lower, function.rounding)[0]
     )
-
-
-def _add_cuts(
-    relaxation: BoxRelaxation,
-    constraints: FeasibleSet,
-    best: Quadratics,
-    points: Floats,
-    bounds: Floats,
-    threshold: float,
-) -> int:
-    """Improve minorants, points and bounds in place, by the rows and kinks that the points miss.
-
-    A box leaves as soon as a feasible point shows that no cut can prune it. Return how often a
-    box was cut.
-    """
-    function = relaxation.function
-    kinked = any(layer.has_convex_kinks for layer in function.layers)
-    if not (kinked or constraints.size):
-        return 0
-    among, count = np.flatnonzero(bounds < threshold), 0
-    if not constraints.size:
-        among = among[best[among].tangents(relaxation.boxes.centre[among])[0] >= threshold]
-    at = points[among]
-    rows: Floats = np.zeros((len(among), 0, function.width))
-    minorants = [(best[among], relaxation.boxes.centre[among])]
-    for _ in range(_CUT_ROUNDS if constraints.size else 1):
-        if not among.size:
-            break
-        cuts, hopeful = constraints.cuts(relaxation.boxes[among], at)
-        if kinked:
-            minorants.append((relaxation.minorants(at, among), at))
-            hopeful |= minorants[-1][0].tangents(at)[0] >= threshold
-        among, rows = among[hopeful], np.concatenate([rows, cuts], axis=1)[hopeful]
-        if not among.size:
-            break
-        count += len(among)
-        minorants, boxes = [(m[hopeful], p[hopeful]) for m, p in minorants], relaxation.boxes[among]
-        combined, at = best_combination(boxes, minorants, rows)
-        raised = combined.bounds(boxes, at, function.rounding)
-        better = raised > bounds[among]
-        lifted = among[better]
-        best[lifted], points[lifted], bounds[lifted] = combined[better], at[better], raised[better]
-        still = bounds[among] < threshold
-        among, at, rows = among[still], at[still], rows[still]
-        minorants = [(m[still], p[still]) for m, p in minorants]
-    return count
 
 
 def _sides(scores: Floats, halves: Floats) -> Indices:

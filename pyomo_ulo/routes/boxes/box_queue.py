@@ -10,7 +10,6 @@ from collections import Counter
 import numpy as np
 
 from pyomo_ulo.routes.boxes.bounding import OpenBoxes
-from pyomo_ulo.routes.boxes.quadratics import Boxes
 
 #: A batch's boxes times their size. Less leaves Python's overhead to dominate, more the cache.
 BATCH_WORK = 500_000
@@ -50,27 +49,9 @@ class BoxQueue:
             self._account(part, 1)
 
     def pop(self) -> OpenBoxes:
-        """Return a batch. Small batches that come next in turn are joined, where they can be."""
-        taken = [self._stack.pop()[2] if self._stack else heapq.heappop(self._heap)[2]]
-        first = taken[0]
-        room = _batch_size(first) - len(first)
-        while self._heap and not self._stack and len(following := self._heap[0][2]) <= room:
-            if (
-                following.function is not first.function
-                or following.constraints is not first.constraints
-            ):
-                break
-            taken.append(heapq.heappop(self._heap)[2])
-            room -= len(following)
-        for batch in taken:
-            self._account(batch, -1)
-        return OpenBoxes(
-            first.function,
-            first.constraints,
-            Boxes.joined([batch.boxes for batch in taken]),
-            np.concatenate([batch.bounds for batch in taken]),
-            np.concatenate([batch.sides for batch in taken]),
-        )
+        batch = (self._stack.pop() if self._stack else heapq.heappop(self._heap))[2]
+        self._account(batch, -1)
+        return batch
 
     def _account(self, batch: OpenBoxes, change: int) -> None:
         """A function or a feasible set counts once, however many batches share it."""
@@ -84,13 +65,9 @@ class BoxQueue:
                 self.bytes += change * each * width * shared.size
 
 
-def _batch_size(batch: OpenBoxes) -> int:
-    return max(_FEWEST_BOXES, BATCH_WORK // (2 * batch.size))
-
-
 def _batches(batch: OpenBoxes) -> list[OpenBoxes]:
     """Cut a batch into batches, the most promising last."""
-    if len(batch) <= _batch_size(batch):
+    if len(batch) <= max(_FEWEST_BOXES, BATCH_WORK // (2 * batch.size)):
         return [batch] if len(batch) else []
     # Neighbours have the same terms undecided.
     centres = batch.boxes.centre

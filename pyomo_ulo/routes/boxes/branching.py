@@ -14,7 +14,6 @@ from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.budget import Exhausted
 from pyomo_ulo.routes.boxes.bounding import Children, OpenBoxes, bound_at, halve
 from pyomo_ulo.routes.boxes.box_queue import BATCH_WORK, BoxQueue
-from pyomo_ulo.routes.boxes.coordinates import Coordinates
 from pyomo_ulo.routes.boxes.forecast import Forecast
 from pyomo_ulo.routes.boxes.incumbent import Incumbent
 from pyomo_ulo.routes.boxes.local_search import descend
@@ -55,14 +54,13 @@ class SpatialSearch:
         self,
         run: Run[Any],
         incumbent: Incumbent,
-        coordinates: Coordinates,
+        matrix: Floats,
         first: OpenBoxes,
-        parts: list[Indices],
         threads: Threads,
     ) -> None:
-        """``parts`` are the problem's, for the members of each layer of choices."""
+        """The matrix turns a point of the boxes into a position."""
         self._run, self._incumbent, self._threads = run, incumbent, threads
-        self._coordinates, self._first, self._parts = coordinates, first, parts
+        self._matrix, self._first = matrix, first
         self._queue = BoxQueue()
         #: The least bound of all that has left the queue.
         self._closed = math.inf
@@ -70,6 +68,8 @@ class SpatialSearch:
         self._provable = math.inf
         #: Estimated seconds: those spent on boxes, and those that exact solves may still take.
         self._spent = self._credit = 0.0
+        #: Whether solved pieces closed most of the boxes that were last held against them.
+        self._is_closing = False
         self._queue.push(first)
 
     def search(self, forecast: Forecast) -> None:
@@ -86,8 +86,9 @@ class SpatialSearch:
                 run.begin_iteration()
                 self._round()
                 bound = min(queue.bound, self._closed) if queue else self._closed
-            if incumbent.point is not None and incumbent.solve_seconds < CHEAP_SECONDS:
-                self._polish()
+            if incumbent.solve_seconds < CHEAP_SECONDS:
+                with suppress(Exhausted):  # the proof stands without it
+                    incumbent.polish()
         finally:
             incumbent.tell(run)
             run.raise_bounds(_WHOLE, np.array([bound]))
@@ -112,7 +113,7 @@ class SpatialSearch:
             batches += [batch] if len(batch) else []
         step = partial(halve, threshold=threshold, ceiling=ceiling)
         for children in self._threads.map(step, batches):
-            seconds = _BATCH_SECONDS + _UNIT_SECONDS * children.work
+            seconds = _seconds(children.work)
             self._spent += seconds
             self._credit += _EXACT_SHARE * seconds
             self._closed = min(self._closed, children.pruned)
@@ -130,7 +131,7 @@ class SpatialSearch:
         return batch[~closed]
 
     def _improve(self, children: Children) -> None:
-        incumbent, first, matrix = self._incumbent, self._first, self._coordinates.matrix
+        incumbent, first, matrix = self._incumbent, self._first, self._matrix
         gain = (incumbent.value - children.value) / max(1.0, abs(children.value))
         if children.candidate is None or not gain > _LEAST_GAP:
             return
@@ -144,7 +145,7 @@ class SpatialSearch:
     def _allow_for_rounding(self, children: Children) -> None:
         """Boxes around a point whose own bound falls short would be halved without end."""
         point, incumbent = children.candidate, self._incumbent
-        if point is not None and incumbent.consider(self._coordinates.matrix @ point):
+        if point is not None and incumbent.consider(self._matrix @ point):
             shortfall = incumbent.value - bound_at(children.batch.function, point)
             if shortfall > 0:
                 self._provable = min(self._provable, incumbent.value - 2 * shortfall)
@@ -157,26 +158,26 @@ class SpatialSearch:
         unique, or that lies on many kinks and rows.
         """
         batch, incumbent = children.batch, self._incumbent
-        if self._credit < incumbent.solve_seconds or not len(batch):
+        if not len(batch) or not (self._is_closing or self._credit >= incumbent.solve_seconds):
             return batch
         chosen = np.flatnonzero(children.undecided <= math.log2(_FEW_PIECES))
         chosen = chosen[np.argsort(children.undecided[chosen], kind="stable")]
         chosen = chosen[: max(2, BATCH_WORK // self._first.size)]
-        closed = np.zeros(len(batch), bool)
+        bounds = np.full(len(batch), -np.inf)
         if chosen.size:
-            bounds = self._piece_bounds(batch.boxes[chosen])
-            self._credit -= _BATCH_SECONDS + _UNIT_SECONDS * len(chosen) * self._first.size
-            batch.bounds[chosen] = np.maximum(batch.bounds[chosen], bounds)
-            closed[chosen] = bounds > -math.inf
+            bounds[chosen] = self._piece_bounds(batch.boxes[chosen])
+            self._is_closing = bool(np.isfinite(bounds[chosen]).mean() > 0.5)
+            self._credit -= 0 if self._is_closing else _seconds(len(chosen) * self._first.size)
+            np.maximum(batch.bounds, bounds, out=batch.bounds)
         elif children.candidate is None:  # the rows keep the boxes' own points out
             self._solve_from(children.points[batch.bounds.argmin()])
         incumbent.tell(self._run)
-        return self._without(batch, closed)
+        return self._without(batch, bounds > -math.inf)
 
     def _solve_from(self, point: Floats) -> None:
         incumbent, solves = self._incumbent, self._incumbent.solves
         if self._credit >= incumbent.solve_seconds:
-            incumbent.descend(self._coordinates.matrix @ point)
+            incumbent.descend(self._matrix @ point)
             self._credit -= incumbent.solve_seconds * max(1, incumbent.solves - solves)
 
     def _piece_bounds(self, boxes: Boxes) -> Floats:
@@ -184,9 +185,9 @@ class SpatialSearch:
         incumbent, tree = self._incumbent, self._incumbent.problem.choices
         relaxation = BoxRelaxation(self._first.function, boxes)
         alive = np.zeros((tree.part_count, len(boxes)), bool)
-        layers = [k for k, x in enumerate(relaxation.function.layers) if x.is_choice]
-        for k, parts in zip(layers, self._parts, strict=True):
-            alive[parts] = relaxation.contenders(k)
+        for k, layer in enumerate(relaxation.function.layers):
+            if layer.is_choice:
+                alive[layer.parts] = relaxation.contenders(k)
         patterns: dict[bytes, list[int]] = {}
         for box, column in enumerate(np.packbits(alive, axis=0).T):
             patterns.setdefault(column.tobytes(), []).append(box)
@@ -209,11 +210,10 @@ class SpatialSearch:
         picks, pieces = parts[starts], []
         for options in itertools.product(*map(range, counts[undecided])):
             picks[undecided] = parts[starts[undecided] + np.array(options, int)]
-            counted = (rank.counted for rank in self._incumbent.ranks)
-            if all(np.isin(each.kept, picks).sum() == each.count for each in counted):
+            if all(np.isin(r.options[0], picks).sum() == r.count for r in self._incumbent.ranks):
                 pieces.append(tree.follow(picks))
         return pieces
 
-    def _polish(self) -> None:
-        with suppress(Exhausted):  # the proof stands without it
-            self._incumbent.polish()
+
+def _seconds(work: int) -> float:
+    return _BATCH_SECONDS + _UNIT_SECONDS * work

@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.problem.presolve.intervals import linear_ranges
+from pyomo_ulo.routes.boxes.feasible_set import FeasibleSet
 from pyomo_ulo.routes.boxes.layers import LayeredFunction, MemberTable, Operator
 from pyomo_ulo.routes.boxes.quadratics import EPSILON, TINY, Boxes
 from pyomo_ulo.routes.boxes.translation import ReducedProblem
@@ -29,83 +30,51 @@ _MOST_SHRINKAGE = 1e-8
 
 
 class Coordinates:
-    """The user's variables are ``matrix @ z``, for the homogeneous z of the boxes."""
+    """The reduced problem in the homogeneous z of the boxes. Its variables are ``matrix @ z``.
+
+    Each function is lowered by what moving the origin may lose to rounding.
+    """
 
     def __init__(self, reduced: ReducedProblem, origin: Floats, *, turn: bool) -> None:
-        self._reduced, self._axes = reduced, _axes(reduced.objective, turn)
-        self.matrix = np.column_stack([np.pad(self._axes, ((0, 1), (0, 0))), origin])
-        self._turned = np.count_nonzero(self._axes, axis=1) > 1
-
-    @property
-    def origin(self) -> Floats:
-        return self.matrix[:, -1]
-
-    def box(self) -> Boxes:
-        """Return the box around the variables' bounds, in these coordinates. It may be infinite."""
-        back = np.linalg.inv(self._axes)
-        back[self._axes.T == 0] = 0
-        ends = np.array([self._reduced.lower, self._reduced.upper])[:, :-1] - self.origin[:-1]
-        lower, upper = linear_ranges(sparse.csr_array(back), *ends)
-        slack = np.where(self._turned, _TURNING_SLACK, 2 * EPSILON)
+        axes, self.origin = _axes(reduced.objective, turn), origin
+        self.matrix = np.column_stack([np.pad(axes, ((0, 1), (0, 0))), origin])
+        self._drift = (len(origin) + 1) * EPSILON * np.abs(origin)
+        turned, back = np.count_nonzero(axes, axis=1) > 1, np.linalg.inv(axes) * (axes.T != 0)
+        ends = np.array([reduced.lower, reduced.upper])[:, :-1]
         # The origin lies within the bounds, so no terms cancel in these ranges.
-        return Boxes(
-            np.append(lower * (1 + slack), 1)[None], np.append(upper * (1 + slack), 1)[None]
-        )
+        ranges = linear_ranges(sparse.csr_array(back), *(ends - origin[:-1]))
+        widening = 1 + np.where(turned, _TURNING_SLACK, 2 * EPSILON)
+        #: It holds all that is within the variables' bounds, and may be infinite.
+        self.box = Boxes(*(np.append(end * widening, 1)[None] for end in ranges))
+        side, column = np.nonzero(turned & np.isfinite(ends))
+        limits = np.eye(len(origin))[column]
+        limits[:, -1] = -ends[side, column]
+        rows = np.vstack([reduced.constraints.rows, (2 * side[:, None] - 1) * limits])
+        self.objective, *excess = map(self._moved, reduced.functions)
+        self.constraints = FeasibleSet(self.below(rows), next(iter(excess), None))
 
-    def relaxed(self, box: Boxes) -> ReducedProblem:
-        """Return a relaxation of the reduced problem on a box, which is exact but for rounding."""
-        reduced, drift = self._reduced, self._drift(box)
-        unit = np.eye(len(drift))
-        limits = [
-            sign * (unit[k] - side[k] * unit[-1])
-            for sign, side in ((-1, reduced.lower), (1, reduced.upper))
-            for k in np.flatnonzero(self._turned)
-            if np.isfinite(side[k])
-        ]
-        rows = self._below(np.vstack([reduced.inequalities, *limits]), drift)
-        excess = None if reduced.excess is None else self._moved(reduced.excess, drift)
-        objective = self._moved(reduced.objective, drift)
-        return ReducedProblem(objective, box.lower[0], box.upper[0], rows, excess)
-
-    def rows(self, rows: Floats, box: Boxes) -> Floats:
-        """Return further inequalities in these coordinates."""
-        return self._below(rows, self._drift(box))
-
-    def _drift(self, box: Boxes) -> Floats:
-        """Bound how far, in effect, rounding moves each variable anywhere in the box."""
-        reach = np.where(np.isfinite(box.reach[0]), box.reach[0], 0)
-        if not self._turned.any():
-            reach[:-1] = 0  # the axes are only scaled, by powers of two
-        return (len(reach) + 1) * EPSILON * (np.abs(self.matrix) @ reach)
-
-    def _below(self, linear: Floats, drift: Floats) -> Floats:
+    def below(self, linear: Floats) -> Floats:
+        """Return affine functions in these coordinates."""
         moved = linear @ self.matrix
-        moved[:, -1] -= np.abs(linear) @ drift
+        moved[:, -1] -= np.abs(linear) @ self._drift
         return moved
 
-    def _moved(self, function: LayeredFunction, drift: Floats) -> LayeredFunction:
-        # A norm has no constant of its own, so whoever links to it gives up its doubt.
-        errors, moved = np.zeros(len(function.root_weights)), []
-        for layer, place in zip(function.layers, function.places, strict=True):
-            members = layer.members
-            if layer.operator is Operator.NORM:
-                errors[place] = members.add_up(members.squares_size @ drift)
-                linear, squares = members.linear @ self.matrix, members.squares @ self.matrix
-                moved.append(replace(members, linear=linear, squares=squares))
-            else:
-                moved.append(self._lowered(members, drift, errors))
-        return function.with_members([*moved, self._lowered(function.root, drift, errors)])
-
-    def _lowered(self, members: MemberTable, drift: Floats, errors: Floats) -> MemberTable:
+    def _moved(self, function: LayeredFunction) -> LayeredFunction:
         """For any s between 0 and 1, ``(r + error)**2 >= (1 - s) * r**2 - error**2 / s``."""
-        linear, squares = self._below(members.linear, drift), members.squares @ self.matrix
-        linear[:, -1] -= members.links @ errors
-        if len(squares):
-            error, residual = members.squares_size @ drift, np.abs(squares[:, -1])
-            shrinkage = np.minimum(error / (residual + TINY), _MOST_SHRINKAGE)
-            squares *= np.sqrt(1 - shrinkage)[:, None]
-            linear[:, -1] -= members.add_up(error**2 / (shrinkage + TINY))
-        return replace(members, linear=linear, squares=squares)
+        errors, moved = np.zeros(len(function.root_weights)), []
+        for k, members in enumerate(function.all_members):
+            linear, squares = self.below(members.linear), members.squares @ self.matrix
+            linear[:, -1] -= members.links @ errors
+            error = members.squares_size @ self._drift
+            if k < len(function.layers) and function.layers[k].operator is Operator.NORM:
+                # A norm has no constant of its own, so whoever links to it gives up its doubt.
+                errors[function.places[k]] = members.add_up(error)
+            else:
+                shrinkage = np.minimum(error / (np.abs(squares[:, -1]) + TINY), _MOST_SHRINKAGE)
+                squares *= np.sqrt(1 - shrinkage)[:, None]
+                linear[:, -1] -= members.add_up(error**2 / (shrinkage + TINY))
+            moved.append(replace(members, linear=linear, squares=squares))
+        return LayeredFunction.of(function.layers, moved)
 
 
 def _axes(function: LayeredFunction, turn: bool) -> Floats:

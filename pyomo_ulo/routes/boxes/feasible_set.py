@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_ulo.arrays import Floats, Indices, Mask
+from pyomo_ulo.arrays import Floats, Mask
 from pyomo_ulo.routes.boxes.layers import LayeredFunction
 from pyomo_ulo.routes.boxes.minorants import BoxRelaxation
 from pyomo_ulo.routes.boxes.quadratics import EPSILON, TINY, Boxes
@@ -24,7 +24,7 @@ class FeasibleSet:
     rows: Floats
     excess: LayeredFunction | None
     #: Rows that only pick one of several equivalent points. They need no multipliers.
-    ordering: Floats
+    ordering: tuple[Floats, ...] = ()
 
     @property
     def size(self) -> int:
@@ -33,10 +33,11 @@ class FeasibleSet:
 
     def tightened(self, boxes: Boxes) -> tuple[Boxes, Mask]:
         """Cut off what single rows exclude. Also return which boxes have anything left."""
-        rows, left = np.vstack([self.rows, self.ordering]), np.ones(len(boxes), bool)
+        rows, left = np.vstack([self.rows, *self.ordering]), np.ones(len(boxes), bool)
         if len(rows):
-            slack = np.abs(rows) @ boxes.padded_half(_rounding(rows)).T - rows @ boxes.centre.T
-            left = (slack >= 0).all(0)
+            halves = boxes.padded_half((rows.shape[1] + 4) * EPSILON)
+            slack = np.abs(rows) @ halves.T - rows @ boxes.centre.T
+            left &= (slack >= 0).all(0)
             lower, upper = boxes.lower.copy(), boxes.upper.copy()
             for k, slopes in enumerate(rows.T[:-1]):
                 rising, falling = slopes > 0, slopes < 0
@@ -49,9 +50,8 @@ class FeasibleSet:
             left &= (lower <= upper).all(1)
             boxes = Boxes(np.minimum(lower, upper), upper)
         if self.excess is not None:
-            left &= (
-                self.excess.total(boxes.centre, BoxRelaxation(self.excess, boxes).node_lows) <= 0
-            )
+            lows = BoxRelaxation(self.excess, boxes).node_lows
+            left &= self.excess.total(boxes.centre, lows) <= 0
         return boxes, left
 
     def within(self, boxes: Boxes) -> FeasibleSet:
@@ -61,37 +61,29 @@ class FeasibleSet:
         worth_it = np.count_nonzero(needed) < _WORTH_DROPPING * len(self.rows)
         return replace(self, rows=self.rows[needed]) if worth_it else self
 
+    def around_origin(self) -> FeasibleSet:
+        """Relax the constraints by as much as the origin, which counts as feasible, misses them."""
+        rows, excess, origin = self.rows.copy(), self.excess, np.eye(self.rows.shape[1])[-1:]
+        rows[:, -1] = np.minimum(rows[:, -1], 0)
+        if excess is not None:
+            missed = max(0.0, excess.values(origin)[0]) * origin
+            excess = replace(excess, folded=excess.folded.plus_affine(-missed, missed))
+        return replace(self, rows=rows, excess=excess)
+
     def violations(self, points: Floats) -> Floats:
         worst = (self.rows @ points.T).max(0, initial=0)
         return worst if self.excess is None else np.maximum(worst, self.excess.values(points))
 
     def cuts(self, boxes: Boxes, points: Floats) -> tuple[Floats, Mask]:
         """Return for each box the rows that its point misses most, and whether it misses any."""
-        count, width = points.shape
-        cuts: Floats = np.zeros((count, 0, width))
-        worst = np.zeros(count)
-        if len(self.rows):
-            depth = (points @ self.rows.T) / (boxes.half @ np.abs(self.rows).T + TINY)
-            cuts, worst = self.rows[_largest(depth, width)], depth.max(1)
+        depth = (points @ self.rows.T) / (boxes.half @ np.abs(self.rows).T + TINY)
+        count, worst = min(self.rows.shape), depth.max(1, initial=0)
+        cuts = self.rows[np.argpartition(-depth, count - 1, axis=1)[:, :count]]
         if self.excess is not None:
-            rounding, below = (
-                self.excess.rounding,
-                BoxRelaxation(self.excess, boxes).minorants(points),
-            )
+            below = BoxRelaxation(self.excess, boxes).minorants(points)
             values, tangents = below.tangents(points)
             worst = np.maximum(worst, values / ((np.abs(tangents) * boxes.half).sum(1) + TINY))
-            tangents[:, -1] = (
-                values - (tangents * points).sum(1) - below.rounding_errors(boxes, rounding)
-            )
-            cuts = np.concatenate([cuts, tangents[:, None]], axis=1)
+            values -= below.rounding_errors(boxes, self.excess.rounding)
+            tangents[:, -1] = values - (tangents * points).sum(1)
+            cuts = np.hstack([cuts, tangents[:, None]])
         return cuts, worst > _NEGLIGIBLE
-
-
-def _rounding(rows: Floats) -> float:
-    return (rows.shape[1] + 4) * EPSILON
-
-
-def _largest(values: Floats, count: int) -> Indices:
-    """Return the places of the largest in each row, in any order."""
-    count = min(count, values.shape[1])
-    return np.argpartition(-values, count - 1, axis=1)[:, :count]

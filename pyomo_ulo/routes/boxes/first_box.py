@@ -7,14 +7,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_ulo.arrays import Floats, Mask
+from pyomo_ulo.arrays import Floats
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.presolve.intervals import linear_ranges
 from pyomo_ulo.routes.boxes.box_queue import BATCH_WORK
 from pyomo_ulo.routes.boxes.coordinates import Coordinates
-from pyomo_ulo.routes.boxes.feasible_set import FeasibleSet
-from pyomo_ulo.routes.boxes.layers import LayeredFunction, MemberTable, Operator
-from pyomo_ulo.routes.boxes.quadratics import EPSILON, Boxes, Quadratics
+from pyomo_ulo.routes.boxes.layers import Operator
+from pyomo_ulo.routes.boxes.quadratics import EPSILON, Boxes
 from pyomo_ulo.routes.boxes.translation import ReducedProblem
 
 #: The radii that are tried, as multiples of the function's extent at the incumbent.
@@ -34,7 +33,7 @@ def with_dominance_bounds(reduced: ReducedProblem) -> ReducedProblem:
     the centres of a clustering to the range of the data, for example.
     """
     members = [each for function in reduced.functions for each in function.all_members]
-    slopes = np.vstack([reduced.inequalities, *(each.linear for each in members)])[:, :-1]
+    slopes = np.vstack([reduced.constraints.rows, *(each.linear for each in members)])[:, :-1]
     squares = np.vstack([each.squares for each in members])
     entries = squares[:, :-1] != 0
     alone = entries.sum(1) == 1
@@ -64,87 +63,68 @@ def enclosing_box(
 
     If the box is still infinite, also return far points that could not be ruled out.
     """
-    whole = coordinates.box()
-    near = coordinates.relaxed(Boxes(*[np.clip(0, whole.lower, whole.upper)] * 2)).objective
-    if np.all(whole.reach <= _VAST * near.extent):
+    whole, extent = coordinates.box, coordinates.objective.extent
+    if np.all(whole.reach <= _VAST * extent):
         return whole, []
-    rays = _Rays(reduced, coordinates.origin)
-    patches = max(_LEAST_PATCHES, _MOST_WORK / (near.size + len(reduced.inequalities) + 1000))
-    escapes = []
-    for radius in (near.extent * multiple for multiple in _RADII):
+    rays, escapes = _Rays(reduced, coordinates, budget), []
+    for radius in (extent * multiple for multiple in _RADII):
         box = Boxes(np.maximum(whole.lower, -radius), np.minimum(whole.upper, radius))
-        faces = _faces(box, box.lower > whole.lower, box.upper < whole.upper)
-        escape, patches = rays.escape(coordinates.relaxed(box), faces, value, patches, budget)
-        if escape is None:
+        if (escape := rays.escape(box, whole, value)) is None:
             return box, []
         escapes.append(coordinates.matrix @ escape)
-        if patches <= 0:
+        if rays.allowed <= 0:
             break
     return whole, escapes
-
-
-def _faces(box: Boxes, lower: Mask, upper: Mask) -> Boxes:
-    sides = np.append(np.flatnonzero(lower), np.flatnonzero(upper))
-    faces, each = box[0 * sides], np.arange(len(sides))
-    levels = np.append(box.lower[lower], box.upper[upper])
-    faces.lower[each, sides] = faces.upper[each, sides] = levels
-    return faces
-
-
-def around_origin(moved: ReducedProblem) -> FeasibleSet:
-    """Return the constraints, relaxed by the tolerance by which the origin may miss them."""
-    rows, excess, origin = moved.inequalities.copy(), moved.excess, np.eye(len(moved.lower))[-1:]
-    rows[:, -1] = np.minimum(rows[:, -1], 0)
-    if excess is not None:
-        missed = max(0.0, excess.values(origin)[0]) * origin
-        excess = replace(excess, folded=Quadratics(excess.folded.gram, -missed, missed))
-    return FeasibleSet(rows, excess, rows[:0])
 
 
 class _Rays:
     """Bounds the objective beyond patches of the faces, by a height there and a rate of rise."""
 
-    def __init__(self, reduced: ReducedProblem, origin: Floats) -> None:
-        function, point = reduced.objective, Boxes(origin[None], origin[None])
-        halves = point.padded_half(function.rounding)
-        self._starts = [m.ranges(point.lower, halves)[1] for m in function.all_members]
+    def __init__(self, reduced: ReducedProblem, coordinates: Coordinates, budget: Budget) -> None:
+        self._function, self._budget = coordinates.objective, budget
+        self._constraints = coordinates.constraints.around_origin()
+        tables, origin = reduced.objective.all_members, coordinates.origin[None]
+        halves = Boxes(origin, origin).padded_half(self._function.rounding)
+        self._starts = [members.ranges(origin, halves)[1] for members in tables]
         #: The least that each own function can be within the variables' bounds.
         self._floors = [
             linear_ranges(sparse.csr_array(members.linear), reduced.lower, reduced.upper)[0]
-            for members in function.all_members
+            for members in tables
         ]
+        size = self._function.size + self._constraints.size + self._function.width
+        #: How many patches are bounded at a time, and how many are left for all radii.
+        self._batch = max(2, BATCH_WORK // size)
+        self.allowed = max(_LEAST_PATCHES, _MOST_WORK / (size + 1000))
 
-    def escape(
-        self, moved: ReducedProblem, faces: Boxes, value: float, allowed: float, budget: Budget
-    ) -> tuple[Floats | None, float]:
-        """Return a point of the faces that is not ruled out, and how many patches are left."""
-        function, constraints = moved.objective, around_origin(moved)
-        batch = max(2, BATCH_WORK // (function.size + constraints.size + function.width))
-        scale = np.maximum(moved.upper - moved.lower, EPSILON)
-        stack = [faces] if len(faces) else []
+    def escape(self, box: Boxes, whole: Boxes, value: float) -> Floats | None:
+        """Return a point that is not ruled out, on a face of the box inside the whole one."""
+        ends = np.vstack([box.lower, box.upper])
+        end, side = np.nonzero(ends != np.vstack([whole.lower, whole.upper]))
+        faces, each = box[0 * side], np.arange(len(side))
+        faces.lower[each, side] = faces.upper[each, side] = ends[end, side]
+        scale, stack = np.maximum(ends[1] - ends[0], EPSILON), [faces] if len(faces) else []
         while stack:
-            budget.check()
-            patches = stack.pop()
-            if len(patches) > batch:
-                stack += [patches[batch:], patches[:batch]]
+            self._budget.check()
+            if len(patches := stack.pop()) > self._batch:
+                stack += [patches[self._batch :], patches[: self._batch]]
                 continue
-            allowed -= len(patches)
-            patches, left = constraints.tightened(patches)
-            heights = self._least_beyond(function, patches)
-            order = np.argsort(heights)
-            patches = patches[order[(left & ~(heights >= value))[order]]]
-            if len(patches):
+            self.allowed -= len(patches)
+            patches, left = self._constraints.tightened(patches)
+            order = np.argsort(heights := self._least_beyond(patches))
+            if len(patches := patches[order[(left & ~(heights >= value))[order]]]):
                 widths = patches.half / scale
-                if allowed <= 0 or widths.max(1).min() < _NARROWEST:
-                    return patches.centre[widths.max(1).argmin()], allowed
+                if self.allowed <= 0 or widths.max(1).min() < _NARROWEST:
+                    return patches.centre[widths.max(1).argmin()]
                 stack.append(patches.halved(widths.argmax(1)))
-        return None, allowed
+        return None
 
-    def _least_beyond(self, function: LayeredFunction, patches: Boxes) -> Floats:
+    def _least_beyond(self, patches: Boxes) -> Floats:
+        function = self._function
         centres, halves = patches.centre, patches.padded_half(function.rounding)
         heights, rates = np.zeros((2, len(function.root_weights), len(patches)))
 
-        def lines(k: int, members: MemberTable, *, is_norm: bool = False) -> tuple[Floats, Floats]:
+        def lines(k: int, *, is_norm: bool = False) -> tuple[Floats, Floats]:
+            members = function.all_members[k]
             height, start = members.ranges(centres, halves)[0], self._starts[k]
             if is_norm:
                 height, start = np.sqrt(height), np.sqrt(start)
@@ -155,7 +135,7 @@ class _Rays:
             return height + members.links @ heights, rate + members.links @ rates
 
         for k, (layer, place) in enumerate(zip(function.layers, function.places, strict=True)):
-            height, rate = lines(k, layer.members, is_norm=layer.operator is Operator.NORM)
+            height, rate = lines(k, is_norm=layer.operator is Operator.NORM)
             height, rate = layer.by_node(height), layer.by_node(rate)
             if layer.operator is Operator.MAXIMUM:
                 # Any one member's line will do: the highest of those that fall least.
@@ -168,5 +148,5 @@ class _Rays:
                 lower = height < layer.combine(height)
                 height, rate = np.where(lower, np.inf, height), np.where(lower, np.inf, rate)
             heights[place], rates[place] = height.min(0), rate.min(0)
-        height, rate = lines(len(function.layers), function.root)
+        height, rate = lines(-1)
         return np.where(rate[0] >= 0, height[0], -np.inf)

@@ -10,15 +10,14 @@ from typing import Any
 import numpy as np
 
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
-from pyomo_ulo.budget import Budget, Exhausted
+from pyomo_ulo.budget import Exhausted
 from pyomo_ulo.oracle.whole import WholeObjective
 from pyomo_ulo.problem.presolve.reduced_space import ReducedSpace
-from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.routes.boxes.rank_terms import RankTerm
 from pyomo_ulo.routes.boxes.translation import ReducedProblem
+from pyomo_ulo.routes.job import Job
 from pyomo_ulo.search.generation import RowGeneration
 from pyomo_ulo.search.run import Finished, Run, Settings, Termination
-from pyomo_ulo.search.subruns import OracleMaker
 
 #: How closely a point that no subsolver has made must meet a row: absolutely, and for its terms.
 _TOLERANCE, _RELATIVE_TOLERANCE = 1e-9, 1e-14
@@ -33,14 +32,9 @@ class Incumbent:
     """The best point so far. A *position* is in the reduced space, a point in all columns."""
 
     def __init__(
-        self,
-        problem: Problem,
-        reduced: ReducedProblem,
-        space: ReducedSpace,
-        ranks: list[RankTerm],
-        make_oracle: OracleMaker,
-        budget: Budget,
+        self, job: Job, reduced: ReducedProblem, space: ReducedSpace, ranks: list[RankTerm]
     ) -> None:
+        self._job, self._reduced, self._space, problem = job, reduced, space, job.problem
         # A piece fixes the indicators of its ranks.
         self.problem = replace(problem, integer=np.zeros_like(problem.integer))
         self.ranks = ranks
@@ -54,15 +48,8 @@ class Incumbent:
         counts = 1, len(problem.choices), len(problem.rows) - lazy, lazy
         #: What one exact solve is expected to take, from counts alone.
         self.solve_seconds = float(np.dot(_SOLVE_SECONDS, counts))
-        self._reduced, self._make_oracle, self._budget = reduced, make_oracle, budget
-        self._space = space
         self._generation: RowGeneration | None = None
         self._solved: dict[bytes, float] = {}
-
-    @property
-    def position(self) -> Floats:
-        assert self.point is not None
-        return self._space.position(self.point)
 
     def tell(self, run: Run[Any]) -> None:
         run.upper_solves = self.solves
@@ -73,11 +60,11 @@ class Incumbent:
         """Take a point if it is feasible and better. Return whether it is feasible."""
         reduced = self._reduced
         position = np.clip(position, reduced.lower, reduced.upper)
-        rows = reduced.inequalities
+        rows, excess = reduced.constraints.rows, reduced.constraints.excess
         allowed = _TOLERANCE + _RELATIVE_TOLERANCE * (np.abs(rows) @ np.abs(position))
         if not np.all(rows @ position <= allowed):
             return False
-        if reduced.excess is not None and not reduced.excess.values(position[None]) <= _TOLERANCE:
+        if excess is not None and not excess.values(position[None]) <= _TOLERANCE:
             return False
         self._take(self._completed(self._space.point(position)))
         return True
@@ -96,7 +83,8 @@ class Incumbent:
 
     def polish(self) -> None:
         """Replace the point by the minimiser of its own piece."""
-        self.descend(self.position)
+        if self.point is not None:
+            self.descend(self._space.position(self.point))
 
     def knows(self, parts: Indices) -> bool:
         return parts.tobytes() in self._solved
@@ -108,13 +96,13 @@ class Incumbent:
         return self._solved[parts.tobytes()]
 
     def _solve(self, parts: Indices, *, is_piece: bool = True) -> Floats | None:
-        with closing(self._make_oracle(self.problem.with_only(parts))) as oracle:
+        with closing(self._job.oracle(self.problem.with_only(parts))) as oracle:
             generation = self._generation = self._generation or RowGeneration(oracle)
 
             def search(run: Run[Any]) -> None:
                 generation.settle(run, 0)
 
-            run = Run(oracle, Settings(rel_gap=0, abs_gap=0), self._budget)
+            run = Run(oracle, Settings(rel_gap=0, abs_gap=0), self._job.budget)
             termination = run.execute(search)
         self.solves += 1
         self.working_rows = run.working_rows

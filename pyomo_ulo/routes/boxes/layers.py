@@ -29,6 +29,11 @@ class MemberTable:
     starts: Indices
     links: sparse.csr_array
 
+    @classmethod
+    def of_links(cls, links: sparse.csr_array, width: int) -> MemberTable:
+        zeros = np.zeros((links.shape[0], width))
+        return cls(zeros, zeros[:0], np.zeros(len(zeros) + 1, np.int64), links)
+
     def __len__(self) -> int:
         return len(self.linear)
 
@@ -139,15 +144,11 @@ class Layer:
     count: int = 0
     #: For a rank, numbers that are equal for members that are the same function.
     names: Any = None
+    #: Until it is restricted, the problem's part for each member; for a rank, then for its absence.
+    parts: Any = None
 
     def __len__(self) -> int:
         return len(self.members) // self.arity
-
-    @property
-    def has_convex_kinks(self) -> bool:
-        """Whether its nodes have kinks along whole surfaces that no one minorant follows."""
-        is_abs = self.operator is Operator.NORM and self.members.has_one_square_each
-        return is_abs or self.operator is Operator.MAXIMUM
 
     def by_node(self, array: NDArray[Any]) -> NDArray[Any]:
         """View an array that runs beside the members by option, node and box."""
@@ -186,10 +187,13 @@ class LayeredFunction:
     rounding: float
 
     @classmethod
-    def of(cls, layers: list[Layer], root: MemberTable) -> LayeredFunction:
-        width = root.linear.shape[1]
-        count = sum(len(m) + len(m.squares) for m in [root, *(each.members for each in layers)])
-        return cls(layers, root, Quadratics.zero(1, width), (count + 4 * width + 16) * EPSILON)
+    def of(cls, layout: list[Layer], tables: list[MemberTable]) -> LayeredFunction:
+        """Fill some layers with other members, which are given like ``all_members``."""
+        layers = [replace(layer, members=m) for layer, m in zip(layout, tables, strict=False)]
+        width, count = tables[-1].linear.shape[1], sum(len(m) + len(m.squares) for m in tables)
+        return cls(
+            layers, tables[-1], Quadratics.zero(1, width), (count + 4 * width + 16) * EPSILON
+        )
 
     @property
     def width(self) -> int:
@@ -239,12 +243,6 @@ class LayeredFunction:
             found.append(strength / (strength.sum(1, keepdims=True) + TINY))
         return found
 
-    def with_members(self, members: list[MemberTable]) -> LayeredFunction:
-        """Return the same layout with other coefficients, given like ``all_members``."""
-        layers = [replace(layer, members=m) for layer, m in zip(self.layers, members, strict=False)]
-        nothing = Quadratics.zero(1, members[-1].linear.shape[1])
-        return LayeredFunction(layers, members[-1], nothing, self.rounding)
-
     def upwards(self, own: list[Floats]) -> Floats:
         """Add to the layers' own values, in place, those of their links. Return the nodes'."""
         nodes = np.zeros((len(self.root_weights), own[0].shape[1] if own else 1))
@@ -290,7 +288,7 @@ class LayeredFunction:
             if layer.operator is Operator.NORM:
                 rows = members.squares[members.starts[decided]] * mine[decided, None]
                 slope = (1.0 - 2 * winner[decided]) @ rows
-                folded += Quadratics(0 * folded.gram, slope[None], np.abs(rows).sum(0)[None])
+                folded = folded.plus_affine(slope, np.abs(rows).sum(0))
             elif decided.size:
                 shares = np.zeros(len(members))
                 shares[winner[decided] * len(layer) + decided] = mine[decided]
@@ -306,8 +304,5 @@ class LayeredFunction:
             links = layer.members.links
             content = links.data, position[links.indices], links.indptr
             layer.members.links = sparse.csr_array(content, (links.shape[0], count))
-        zeros = np.zeros((1, self.width))
-        root = MemberTable(
-            zeros, zeros[:0], np.zeros(2, int), sparse.csr_array(weights[None, linked])
-        )
+        root = MemberTable.of_links(sparse.csr_array(weights[None, linked]), self.width)
         return LayeredFunction(kept[::-1], root, folded, self.rounding)

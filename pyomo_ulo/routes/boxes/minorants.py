@@ -10,7 +10,6 @@ errors shrink with the box, so the bound tightens quadratically.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,6 @@ from pyomo_ulo.routes.boxes.rank_ranges import RankRanges
 
 #: Up to this many options, a loop over them beats a partial sort.
 _FEW_OPTIONS = 12
-_ALL = slice(None)
 
 
 class BoxRelaxation:
@@ -48,35 +46,30 @@ class BoxRelaxation:
             if layer.count
         }
         self._shares |= {k: rank.shares[:, None] for k, rank in self._ranks.items()}
-        self._node_weights = function.root_weights[:, None]
 
-    def minorants(self, points: Floats | None = None, among: Any = _ALL) -> Quadratics:
-        """Return a function below the function on each box, or on some.
+    def minorants(self, points: Floats | None = None) -> Quadratics:
+        """Return a function below the function on each box.
 
         Maxima and norms are replaced by a member or a tangent: those that are exact at the
         points, or else those that suit the whole box.
         """
-        function, at = self.function, self._centres[among] if points is None else points
-        shares = {k: share[:, :, among] for k, share in self._shares.items()}
+        function = self.function
+        at, halves = (self._centres, self._halves) if points is None else (points, None)
 
         def norms(k: int, weights: Floats) -> Quadratics:
-            halves = self._halves if points is None else None
-            tops = self.node_highs[function.places[k]][:, among]
+            tops = self.node_highs[function.places[k]]
             return _below_norms(function.layers[k].members, weights, at, halves, tops)
 
-        total, weights = combination(function, shares, at, norms)
-        if points is None:
-            self._node_weights = weights
+        total, weights = combination(function, self._shares, at, norms)
         for k, doubt in self._undecided.items():
-            place = function.places[k]
-            rest = weights[place] * doubt[:, among]
-            rest *= self.node_lows[place][:, among]
+            rest = weights[function.places[k]] * doubt
+            rest *= self.node_lows[function.places[k]]
             total.linear[:, -1] += rest.sum(0)
             total.size[:, -1] += np.abs(rest, out=rest).sum(0)
         for k, rank in self._ranks.items():
             weight = function.root_weights[function.places[k]]
-            total.linear[:, -1] += weight * rank.constants[among]
-            total.size[:, -1] += weight * rank.sizes[among]
+            total.linear[:, -1] += weight * rank.constants
+            total.size[:, -1] += weight * rank.sizes
         return total
 
     def undecided(self) -> Indices:
@@ -118,25 +111,13 @@ class BoxRelaxation:
         return found
 
     def branching_scores(self) -> Floats:
-        """Estimate for each box how much of its minorant's error is owed to each variable."""
+        """Estimate for each box how much of its chords' error is owed to each variable."""
         function, scores = self.function, np.zeros_like(self._centres)
-        for k, (layer, place) in enumerate(zip(function.layers, function.places, strict=True)):
-            lows, highs = layer.by_node(self.lows[k]), layer.by_node(self.highs[k])
-            bottom, top = self.node_lows[place], self.node_highs[place]
-            if layer.count:
-                errors = self._ranks[k].overlaps() * function.root_weights[place]
-            elif layer.operator is Operator.MINIMUM:
-                errors = top - lows
-                np.maximum(errors, 0, out=errors)
-                held = np.maximum(self._node_weights[place], function.root_weights[place].mean())
-                errors *= self._undecided[k] * held
-            elif layer.operator is Operator.MAXIMUM:
-                rivalry = np.maximum(-_second(-highs) - bottom, 0) * self._node_weights[place]
-                errors = (highs > bottom) * rivalry
-            else:
-                bends = (np.diff(layer.members.starts) > 1)[:, None] | (bottom == 0)
-                errors = (top - bottom) ** 2 / (4 * top + TINY) * bends * self._node_weights[place]
-            scores += errors.reshape(len(layer.members), -1).T @ function.directions[k]
+        for k, doubt in self._undecided.items():
+            errors = self.node_highs[function.places[k]] - function.layers[k].by_node(self.lows[k])
+            np.maximum(errors, 0, out=errors)
+            errors *= doubt
+            scores += errors.reshape(len(self.lows[k]), -1).T @ function.directions[k]
         return scores
 
 

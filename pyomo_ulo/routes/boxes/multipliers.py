@@ -1,8 +1,8 @@
-"""Combine several minorants and rows into the one quadratic that bounds each box best.
+"""Price the rows that pass through each box, so that its minorant bounds the feasible part.
 
-Any weights that add up to 1 on the minorants, and any that are not negative on the rows, give
-a function below the objective at feasible points. So the small interior-point method that
-looks for good ones, for all boxes at once, need not converge for the bound to hold.
+Any multipliers that are not negative give a function below the objective at feasible points. So
+the small interior-point method that looks for good ones, for all boxes at once, need not converge
+for the bound to hold.
 """
 
 from __future__ import annotations
@@ -19,81 +19,49 @@ _STEP = 0.99
 _CENTRING = 0.02, 0.5
 _FIRST_SLACK, _FIRST_CENTRING = 0.3, 0.2
 _RIDGE = 1e-13
-#: On the unit cube, a plane this far below the highest is out of play.
-_LOWEST = -3
 
 
-def best_combination(
-    boxes: Boxes, minorants: list[tuple[Quadratics, Floats]], rows: Floats
-) -> tuple[Quadratics, Floats]:
-    """Return the combination and a point near its minimiser.
-
-    Each minorant comes with the point at which it is tight. ``rows[b] @ x <= 0`` on box b.
-    """
+def lagrangians(minorants: Quadratics, boxes: Boxes, rows: Floats) -> tuple[Quadratics, Floats]:
+    """Add multiples of ``rows[b] @ x <= 0`` to minorant b. Also return points near the minima."""
+    # Each box becomes the unit cube, on which its function and its rows have the size 1.
     centres, halves = boxes.centre, boxes.half[:, :-1]
-    # All share the curvature of the first, and differ by planes. The box becomes a unit cube.
-    gram = minorants[0][0].gram[:, :-1, :-1]
-    slopes, heights = [], []
-    for minorant, points in minorants:
-        values, gradients = minorant.tangents(points)
-        step = (points - centres)[:, :-1]
-        pull = np.einsum("bij,bj->bi", gram, step)
-        slopes.append((gradients[:, :-1] - 2 * pull) * halves)
-        heights.append(values + ((pull - gradients[:, :-1]) * step).sum(1))
-    planes, height = np.stack(slopes, axis=1), np.stack(heights, axis=1)
-    hessian = 2 * gram * halves[:, :, None] * halves[:, None, :]
-    scale = np.abs(planes).sum(2).max(1) + np.einsum("bii->b", hessian) + TINY
-    normals, misses = rows[:, :, :-1] * halves[:, None], np.einsum("bri,bi->br", rows, centres)
+    slopes = minorants.tangents(centres)[1][:, :-1] * halves
+    hessian = 2 * minorants.gram[:, :-1, :-1] * halves[:, :, None] * halves[:, None, :]
+    scale = (np.abs(slopes).sum(1) + np.einsum("bii->b", hessian) + TINY)[:, None]
+    normals, misses = rows[:, :, :-1] * halves[:, None], np.einsum("bij,bj->bi", rows, centres)
     length = np.maximum(np.abs(normals).sum(2), np.abs(misses)) + TINY
-    height = np.maximum((height - height.max(1, keepdims=True)) / scale[:, None], _LOWEST)
-
     with np.errstate(all="ignore"):
         cube, duals = _interior_point(
-            hessian / scale[:, None, None],
-            np.concatenate([planes / scale[:, None, None], normals / length[:, :, None]], axis=1),
-            -np.hstack([height, misses / length]),
-            len(minorants),
+            hessian / scale[:, None], slopes / scale, normals / length[:, :, None], -misses / length
         )
-        shares = duals[:, : len(minorants)] + TINY
-        weight = shares.sum(1, keepdims=True)
-        prices = duals[:, len(minorants) :] / weight * scale[:, None] / length
+        prices = duals[:, : rows.shape[1]] * scale / length
     prices[~(prices < 1 / TINY)] = 0
-    total = Quadratics.zero(*centres.shape)
-    total.linear = np.einsum("br,bri->bi", prices, rows)
-    total.size = np.einsum("br,bri->bi", prices, np.abs(rows))
-    for (minorant, _), share in zip(minorants, (shares / weight).T, strict=True):
-        total += minorant.times(share)
-    centres[:, :-1] += cube * halves
-    return total, np.clip(centres, boxes.lower, boxes.upper)
+    added = (np.einsum("bi,bij->bj", prices, each) for each in (rows, np.abs(rows)))
+    centres[:, :-1] += np.nan_to_num(cube, posinf=0, neginf=0) * halves
+    return minorants.plus_affine(*added), np.clip(centres, boxes.lower, boxes.upper)
 
 
 def _interior_point(
-    hessian: Floats, normals: Floats, limits: Floats, planes: int
+    hessian: Floats, cost: Floats, normals: Floats, limits: Floats
 ) -> tuple[Floats, Floats]:
-    """Minimise ``u @ hessian @ u / 2 + t`` on the unit cube; return u and the rows' duals.
-
-    The first rows are ``normals @ u - t <= limits``, and the others have no t.
-    """
-    count, rows, width = normals.shape
-    matrix = np.zeros((count, rows + 2 * width, width + 1))
-    matrix[:, :rows, :width], matrix[:, :planes, width] = normals, -1
-    matrix[:, rows:, :width] = np.vstack([np.eye(width), -np.eye(width)])
+    """Minimise ``u @ hessian @ u / 2 + cost @ u`` on the unit cube, where ``normals @ u`` is
+    within the limits. Return u and the duals."""
+    count, width = cost.shape
+    unit, point = np.eye(width), np.zeros_like(cost)
+    matrix = np.hstack([normals, np.tile(np.vstack([unit, -unit]), (count, 1, 1))])
     limits = np.hstack([limits, np.ones((count, 2 * width))])
-    curvature = np.pad(hessian, ((0, 0), (0, 1), (0, 1)))
-    cost, each = np.eye(width + 1)[-1], np.arange(width + 1)
-    point = np.tile(cost, (count, 1))
-    slack = np.maximum(limits - np.einsum("bri,bi->br", matrix, point), _FIRST_SLACK)
+    slack = np.maximum(limits, _FIRST_SLACK)
     duals, centring = _FIRST_SLACK / slack, np.full((count, 1), _FIRST_CENTRING)
     for _ in range(_ITERATIONS):
-        missed = np.einsum("bri,bi->br", matrix, point) + slack - limits
+        missed = np.einsum("bij,bj->bi", matrix, point) + slack - limits
         target = centring * (slack * duals).mean(1, keepdims=True) / slack
         ratio = duals / slack
-        system = curvature + (matrix * ratio[:, :, None]).transpose(0, 2, 1) @ matrix
-        system[:, each, each] += _RIDGE * np.einsum("bii->b", system)[:, None] + TINY
-        force = np.einsum("bij,bj->bi", curvature, point) + cost
-        force += np.einsum("br,bri->bi", target + ratio * missed, matrix)
+        system = hessian + (matrix * ratio[:, :, None]).transpose(0, 2, 1) @ matrix
+        system += (_RIDGE * np.einsum("bii->b", system) + TINY)[:, None, None] * unit
+        force = np.einsum("bij,bj->bi", hessian, point) + cost
+        force += np.einsum("bi,bij->bj", target + ratio * missed, matrix)
         step = -np.linalg.solve(system, force[:, :, None])[:, :, 0]
-        slack_step = -missed - np.einsum("bri,bi->br", matrix, step)
+        slack_step = -missed - np.einsum("bij,bj->bi", matrix, step)
         dual_step = target - duals - ratio * slack_step
         fastest = np.maximum(-slack_step / slack, -dual_step / duals).max(1, keepdims=True)
         length = _STEP / np.maximum(fastest, _STEP)
@@ -101,6 +69,4 @@ def _interior_point(
         slack += length * slack_step
         duals += length * dual_step
         centring = np.clip((1 - length) ** 2, *_CENTRING)
-    return np.nan_to_num(point[:, :width], posinf=0, neginf=0), np.nan_to_num(
-        duals[:, :rows], posinf=0, neginf=0
-    )
+    return point, duals

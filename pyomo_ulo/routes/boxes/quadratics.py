@@ -17,7 +17,6 @@ EPSILON = float(np.finfo(float).eps)
 TINY = 1e-150
 #: Added to a Hessian's diagonal, relatively, so that a singular one can be inverted.
 _RIDGE = 1e-10
-_NEWTON_ROUNDS = 2
 #: With a ridge of so many times a matrix's error, this share of its inverse is beyond doubt.
 _SAFE_RIDGE, _TRUSTED = 1e3, 0.99
 
@@ -34,10 +33,6 @@ class Boxes:
 
     def __getitem__(self, chosen: Any) -> Boxes:
         return Boxes(self.lower[chosen], self.upper[chosen])
-
-    @classmethod
-    def joined(cls, several: list[Boxes]) -> Boxes:
-        return cls(np.vstack([b.lower for b in several]), np.vstack([b.upper for b in several]))
 
     @property
     def centre(self) -> Floats:
@@ -89,9 +84,8 @@ class Quadratics:
             self.gram + other.gram, self.linear + other.linear, self.size + other.size
         )
 
-    def times(self, weights: Floats) -> Quadratics:
-        column = weights[:, None]
-        return Quadratics(self.gram * column[:, None], self.linear * column, self.size * column)
+    def plus_affine(self, linear: Floats, size: Floats) -> Quadratics:
+        return Quadratics(self.gram, self.linear + linear, self.size + size)
 
     def tangents(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the values and the gradients, whose last entry is zero."""
@@ -101,26 +95,22 @@ class Quadratics:
         return np.einsum("bi,bi->b", pull + self.linear, points), gradients
 
     def minimisers(self, boxes: Boxes, start: Floats) -> Floats:
-        """Return points near the minimisers. Nothing that is proven rests on how near."""
+        """Take a Newton step, and one along each axis. No proof rests on how near they come."""
         points, curvature = start.copy(), self._diagonal[:, :-1]
         lower, upper, inner = boxes.lower[:, :-1], boxes.upper[:, :-1], points[:, :-1]
-        ridge = _RIDGE * curvature + TINY
+        slope, each = self.tangents(points)[1][:, :-1], np.arange(inner.shape[1])
         if self._is_separable:
-            inner -= self.tangents(points)[1][:, :-1] / (2 * curvature + TINY)
-            np.clip(inner, lower, upper, out=inner)
+            np.clip(inner - slope / (2 * curvature + TINY), lower, upper, out=inner)
             return points
-        each = np.arange(inner.shape[1])
-        for _ in range(_NEWTON_ROUNDS):
-            slope = self.tangents(points)[1][:, :-1]
-            free = ~np.where(slope > 0, inner <= lower, inner >= upper)
-            hessian = self.gram[:, :-1, :-1] * (free[:, :, None] & free[:, None, :])
-            hessian[:, each, each] = curvature + ridge
-            inner -= np.linalg.solve(hessian, (free * slope / 2)[:, :, None])[:, :, 0]
-            np.clip(inner, lower, upper, out=inner)
-            for k in each:
-                pull = np.einsum("bj,bj->b", self.gram[:, k], points) + self.linear[:, k] / 2
-                moved = inner[:, k] - pull / (curvature[:, k] + TINY)
-                inner[:, k] = np.minimum(np.maximum(moved, lower[:, k]), upper[:, k])
+        free = ~np.where(slope > 0, inner <= lower, inner >= upper)
+        hessian = self.gram[:, :-1, :-1] * (free[:, :, None] & free[:, None, :])
+        hessian[:, each, each] = (1 + _RIDGE) * curvature + TINY
+        inner -= np.linalg.solve(hessian, (free * slope / 2)[:, :, None])[:, :, 0]
+        np.clip(inner, lower, upper, out=inner)
+        for k in each:
+            pull = np.einsum("bj,bj->b", self.gram[:, k], points) + self.linear[:, k] / 2
+            moved = inner[:, k] - pull / (curvature[:, k] + TINY)
+            inner[:, k] = np.minimum(np.maximum(moved, lower[:, k]), upper[:, k])
         return points
 
     def bounds(self, boxes: Boxes, points: Floats, rounding: float) -> Floats:

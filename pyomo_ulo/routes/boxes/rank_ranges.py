@@ -60,11 +60,6 @@ class RankRanges:
             below = self._highs[:, among] < self._bottom[among]
         return np.array([below.all(1), ~self.may_count[:, among].any(1)])
 
-    def overlaps(self) -> Floats:
-        """Return how much of each member's range the k-th value can reach."""
-        overlaps = np.minimum(self._highs, self._top) - np.maximum(self._lows, self._bottom)
-        return np.maximum(overlaps, 0, out=overlaps)
-
     def _share_out_ties(self, shares: Floats, rests: Floats, spare: Floats) -> None:
         """Where all undecided members are the same function, the sum is known exactly."""
         names, undecided = self._layer.names, self.may_count & self.may_not

@@ -5,7 +5,7 @@ The boxes bound it as a function of its members, and so need none of its binary 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
@@ -27,14 +27,15 @@ class RankTerm:
     0 if the member is dropped.
     """
 
-    counted: Cardinality
+    #: For each member, the option that keeps it; and in a second row, the one that drops it.
+    options: Indices
+    count: int
     is_sum: bool
-    weight: float
     #: The rows of all members end to end, where each member's begin, and each member's column.
     rows: Rows
     starts: Indices
     columns: Indices
-    #: The indicators of the options ``kept`` and ``dropped``, or -1.
+    #: The indicator of each option, or -1.
     switches: Indices
 
     @property
@@ -44,13 +45,9 @@ class RankTerm:
     def fill(self, point: Floats) -> None:
         """Keep the least members at a point that is complete but for this term's columns."""
         point[self.columns] = 0
-        values, count = (
-            np.maximum.reduceat(self.rows.excess(point), self.starts),
-            self.counted.count,
-        )
-        order = np.argsort(values, kind="stable")
-        kept = np.argsort(order) < count
-        point[self.columns] = np.where(kept, values, 0) if self.is_sum else values[order[count - 1]]
+        values = np.maximum.reduceat(self.rows.excess(point), self.starts)
+        kept = np.argsort(np.argsort(values, kind="stable")) < self.count
+        point[self.columns] = np.where(kept, values, 0) if self.is_sum else values[kept].max()
         point[self.switches[self.switches >= 0]] = np.array([kept, ~kept])[self.switches >= 0]
 
 
@@ -69,16 +66,17 @@ def find_ranks(problem: Problem) -> list[RankTerm]:
     rows, origin = one_sided(problem.rows.take(places))
     part = problem.own_part[places[origin] - problem.own_start[0]]
     ranks = []
-    for _, group in groupby(counted, lambda each: each.row):
+    for row, group in groupby(counted, lambda each: each.row):
         sides = list(group)
         spare = len(sides[0].kept) - sum(each.count for each in sides)
         tried = (_rank(problem, each, rows, part, indicator, is_exact=not spare) for each in sides)
         if spare < 0 or (rank := next(filter(None, tried), None)) is None:
             return []
         ranks.append(rank)
-    options = [part for rank in ranks for part in (*rank.counted.kept, *rank.counted.dropped)]
+        switching[row] = False
+    options = np.hstack([rank.options for rank in ranks])
     with_rows = problem.own_part[conditions[problem.own_start[0] :]]
-    if len(set(options)) < len(options) or not np.isin(with_rows, options).all():
+    if len(np.unique(options)) < options.size or not np.isin(with_rows, options).all():
         return []
     return ranks if _only_switch(problem, ranks, switching) else []
 
@@ -94,7 +92,6 @@ def _rank(
 ) -> RankTerm | None:
     """``part`` has the option of each of the one-sided ``conditions``."""
     options = np.array([counted.kept, counted.dropped])[:, np.argsort(counted.kept)]
-    counted = replace(counted, kept=options[0], dropped=options[1])
     rows, floors = (conditions.take(np.flatnonzero(np.isin(part, each))) for each in options)
     owners, starts, member = np.unique(part[np.isin(part, options[0])], True, True)
     terms = problem.parts.take(options.ravel())
@@ -125,7 +122,7 @@ def _rank(
         fits = len(set(columns)) == 1
     if not fits or problem.constants[options].any():
         return None
-    return RankTerm(counted, is_sum, cost[columns[0]], rows, starts, columns, indicator[options])
+    return RankTerm(options, counted.count, is_sum, rows, starts, columns, indicator[options])
 
 
 def _uses(functions: Functions) -> Indices:
@@ -137,12 +134,13 @@ def _only_switch(problem: Problem, ranks: list[RankTerm], switching: Mask) -> bo
     tree, width = problem.choices, len(problem.lower)
     choice, points = np.full(width, -1), np.zeros((2, width))
     side = np.full(tree.part_count, -1)
-    for rank in ranks:
-        switching[rank.counted.row] = False
-        for k, options in enumerate((rank.counted.kept, rank.counted.dropped)):
-            exists, side[options] = rank.switches[k] >= 0, k
-            choice[rank.switches[k, exists]] = tree.choice_of[options[exists]]
-            points[k, rank.switches[k, exists]] = 1
+    options, switches = (
+        np.hstack([r.options for r in ranks]),
+        np.hstack([r.switches for r in ranks]),
+    )
+    for k, exists in enumerate(switches >= 0):
+        side[options[k]], points[k, switches[k, exists]] = k, 1
+        choice[switches[k, exists]] = tree.choice_of[options[k, exists]]
     is_switch = choice >= 0
     free = np.all((problem.lower <= points) & (points <= problem.upper), axis=0)
     priced = _uses(problem.parts) > 0

@@ -8,7 +8,6 @@ import numpy as np
 
 from pyomo_ulo.problem.algebra import spans
 from pyomo_ulo.routes.boxes.layers import LayeredFunction, MemberTable, Operator
-from pyomo_ulo.routes.boxes.quadratics import Quadratics
 from pyomo_ulo.routes.boxes.symmetry import fingerprints
 
 #: What a completed square leaves of a slope, relatively, when it is only rounding.
@@ -22,7 +21,7 @@ _OUT_OF_PLAY = 1e60
 
 def with_squares_completed(function: LayeredFunction) -> LayeredFunction:
     """Turn ``x**2 - 2*p*x + p**2`` into ``(x - p)**2``, whose range an interval gives exactly."""
-    return function.with_members([_completed(members) for members in function.all_members])
+    return LayeredFunction.of(function.layers, list(map(_completed, function.all_members)))
 
 
 def with_minima_centred(function: LayeredFunction) -> LayeredFunction:
@@ -39,8 +38,7 @@ def with_minima_centred(function: LayeredFunction) -> LayeredFunction:
             mean = linear.mean(0) * chosen[:, None]
             centred = replace(members, linear=(linear - mean).reshape(members.linear.shape))
             layers[k] = replace(layer, members=centred)
-            size = weights @ np.abs(mean)
-            folded += Quadratics(0 * folded.gram, (weights @ mean)[None], size[None])
+            folded = folded.plus_affine(weights @ mean, weights @ np.abs(mean))
     return replace(function, layers=layers, folded=folded)
 
 

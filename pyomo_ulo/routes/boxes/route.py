@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pyomo_ulo.budget import Exhausted
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.problem.problem import Problem
-from pyomo_ulo.routes.boxes.bounding import OpenBoxes
 from pyomo_ulo.routes.boxes.branching import HandOver, SpatialSearch
-from pyomo_ulo.routes.boxes.coordinates import Coordinates
 from pyomo_ulo.routes.boxes.forecast import Forecast, rival_seconds
+from pyomo_ulo.routes.boxes.incumbent import Incumbent
 from pyomo_ulo.routes.boxes.preparation import NoBox, Preparation
 from pyomo_ulo.routes.boxes.rank_terms import find_ranks
 from pyomo_ulo.routes.boxes.translation import Declined, check_form
@@ -33,18 +31,9 @@ _FEW_FOR_LINEAR_RANKS = 4
 _NAMES_SHOWN = 8
 
 
-@dataclass(eq=False)
-class _Start:
-    """What was prepared in order to say whether the boxes can take a job."""
-
-    preparation: Preparation
-    #: Where branching begins, or what ended the run before that.
-    begin: tuple[Coordinates, OpenBoxes] | Termination | None = None
-
-
 def obstacle(job: Job) -> str | None:
-    start = _start(job)
-    return start if isinstance(start, str) else None
+    found = _prepared(job)
+    return found if isinstance(found, str) else None
 
 
 def has_the_form(problem: Problem) -> bool:
@@ -70,16 +59,17 @@ def suits(problem: Problem) -> bool:
 
 
 def run(job: Job) -> RouteResult:
-    start = _start(job)
-    assert isinstance(start, _Start)
-    preparation, begin = start.preparation, start.begin
-    state = job.new_run(preparation.incumbent.oracle)
-    preparation.incumbent.tell(state)
-    if not isinstance(begin, tuple):
-        return _result(job, preparation, state, state.execute(partial(_end_at_once, begin)))
-    branching = SpatialSearch(state, preparation.incumbent, *begin, preparation.parts, job.threads)
+    preparation = _prepared(job)
+    assert isinstance(preparation, Preparation)
+    incumbent, start = preparation.incumbent, preparation.start
+    incumbent.tell(state := job.new_run(incumbent.oracle))
+    if isinstance(start, Termination):
+        return _result(job, incumbent, state, state.execute(partial(_end_at_once, start)))
+    branching = SpatialSearch(state, incumbent, start[0].matrix, start[1], job.threads)
+    seconds = rival_seconds(preparation.written.objective, linear="LP" in job.problem.kind)
+    forecast = Forecast(seconds) if job.config.method == "auto" else Forecast()
     try:
-        termination = state.execute(lambda _: branching.search(_forecast(job, preparation)))
+        termination = state.execute(lambda _: branching.search(forecast))
     except HandOver:
         # Our own branching on integers is no match for the boxes.
         rival = replace(job, selection=replace(job.selection, branches=False))
@@ -87,67 +77,38 @@ def run(job: Job) -> RouteResult:
             with suppress(StructureError):  # it has no finite M, so the boxes go on
                 return replace(mixed_integer.run(rival, state), method="mixed_integer")
         termination = state.execute(lambda _: branching.search(Forecast()))
-    return _result(job, preparation, state, termination)
+    return _result(job, incumbent, state, termination)
 
 
-def _end_at_once(termination: Termination | None, state: Run[Any]) -> None:
-    if termination is None:
-        raise Exhausted
+def _end_at_once(termination: Termination, state: Run[Any]) -> None:
     if termination is Termination.INFEASIBLE:
         state.raise_bounds(np.arange(1), np.array([np.inf]))
     raise Finished(termination)
 
 
-def _forecast(job: Job, preparation: Preparation) -> Forecast:
-    if job.config.method != "auto":
-        return Forecast()
-    return Forecast(
-        rival_seconds(preparation.written.objective, linear=job.problem.kind in ("LP", "MILP"))
-    )
-
-
 def _result(
-    job: Job, preparation: Preparation, state: Run[Any], termination: Termination
+    job: Job, incumbent: Incumbent, state: Run[Any], termination: Termination
 ) -> RouteResult:
     parts = None if state.point is None else job.problem.best_piece(state.point)[1]
-    message = _of_rounding(state) if termination is Termination.UNPROVEN else ""
-    rows = preparation.incumbent.working_rows
-    return RouteResult(state, termination, state.point, parts, rows, message=message)
+    result = RouteResult(state, termination, state.point, parts, incumbent.working_rows)
+    if termination is Termination.UNPROVEN:
+        result.message = "The objective's terms are so large that their rounding leaves a gap."
+        if 0 < (gap := state.best_value - state.lower_bound) < math.inf:
+            result.message += f" To accept it, pass abs_gap={2 * gap:.1g}."
+    return result
 
 
-def _of_rounding(state: Run[Any]) -> str:
-    message = "The objective's terms are so large that their rounding leaves a gap."
-    if not 0 < (gap := state.best_value - state.lower_bound) < math.inf:
-        return message
-    return f"{message} To accept it, pass abs_gap={2 * gap:.1g}."
-
-
-def _start(job: Job) -> _Start | str:
-    """Whether there is a box shows only after a local search, whose result ``run`` takes over."""
-
-    def attempt(_: Problem) -> _Start | str:
+def _prepared(job: Job) -> Preparation | str:
+    def attempt(_: Problem) -> Preparation | str:
         try:
-            return _prepared(job)
+            return Preparation(job)
         except Declined as reason:
             return f"Method 'boxes' cannot take the model: {reason}."
         except NoBox as missing:
             return (
                 "Method 'boxes' needs a box that holds the optimum, and neither the constraints "
                 "nor the objective give one. Give lower and upper bounds to "
-                f"{job.names(missing.columns, _NAMES_SHOWN)}."
+                f"{job.names(missing.args[0], _NAMES_SHOWN)}."
             )
 
     return job.once("boxes", attempt)
-
-
-def _prepared(job: Job) -> _Start:
-    start = _Start(Preparation(job.problem, job.oracle, job.budget))
-    point = None if job.memory is None else job.memory.point
-    try:
-        start.preparation.find_point(point, np.random.default_rng(job.settings.seed))
-        start.begin = start.preparation.first_box()
-    except Finished as finished:
-        start.begin = finished.termination
-    except Exhausted:
-        pass  # the run reports the limit, with the best point so far
-    return start

@@ -75,14 +75,14 @@ def with_equal_bounds(reduced: ReducedProblem, tables: list[Indices]) -> Reduced
     return replace(reduced, lower=lower, upper=upper)
 
 
-def ordering_rows(tables: list[Indices], point: Floats) -> Floats:
+def ordering_rows(tables: list[Indices], point: Floats) -> list[Floats]:
     """Return rows that sort each table by the column in which a good point varies most."""
-    unit, rows = np.eye(len(point)), [np.zeros((0, len(point)))]
+    unit, rows = np.eye(len(point)), list[Floats]()
     for table in tables:
         column = table[:, point[table].std(0).argmax()]
         column = column[np.argsort(point[column], kind="stable")]
         rows.append(unit[column[:-1]] - unit[column[1:]])
-    return np.vstack(rows)
+    return rows
 
 
 def _groups(function: LayeredFunction) -> list[list[int]]:
@@ -101,14 +101,14 @@ def _marks(reduced: ReducedProblem) -> list[int]:
     tables = [
         part for each in reduced.objective.all_members for part in (each.linear, each.squares)
     ]
-    sizes = np.abs(np.vstack([*tables, reduced.inequalities])).view(np.uint64)
+    sizes = np.abs(np.vstack([*tables, reduced.constraints.rows])).view(np.uint64)
     bounds = _of_rows(np.column_stack([reduced.lower, reduced.upper]))
     return list((bounds + _mixed(sizes + _mixed(sizes[:, -1:])).sum(0)).tolist())
 
 
 def _of_problem(reduced: ReducedProblem, order: Indices) -> list[int]:
     bounds = _of_rows(np.array([reduced.lower, reduced.upper])[:, order])
-    rows = np.unique(_of_rows(reduced.inequalities[:, order]))
+    rows = np.unique(_of_rows(reduced.constraints.rows[:, order]))
     roots = [fingerprints(function, order)[-1] for function in reduced.functions]
     return list(np.concatenate([bounds, rows, *roots]).tolist())
 

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
-from pyomo_ulo.problem.algebra import Functions, spans
+from pyomo_ulo.problem.algebra import Functions
 from pyomo_ulo.problem.assembly import one_sided
+from pyomo_ulo.problem.matrices import Matrix
 from pyomo_ulo.problem.presolve.reduced_space import Irreducible, ReducedSpace, linear_equations
 from pyomo_ulo.problem.problem import Problem
+from pyomo_ulo.problem.rows import Rows
+from pyomo_ulo.routes.boxes.feasible_set import FeasibleSet
 from pyomo_ulo.routes.boxes.layers import Layer, LayeredFunction, MemberTable, Operator
 from pyomo_ulo.routes.boxes.rank_terms import RankTerm
 
@@ -25,19 +29,16 @@ class Declined(Exception):
 
 @dataclass(eq=False)
 class ReducedProblem:
-    """Minimise ``objective`` over the box, where the rows hold and ``excess`` is not positive."""
+    """Minimise ``objective`` between the bounds, where the constraints hold."""
 
     objective: LayeredFunction
     lower: Floats
     upper: Floats
-    #: ``inequalities @ x <= 0``.
-    inequalities: Floats
-    #: The largest violation of a convex row that is not linear, if there are any.
-    excess: LayeredFunction | None
+    constraints: FeasibleSet
 
     @property
     def functions(self) -> list[LayeredFunction]:
-        return [self.objective] if self.excess is None else [self.objective, self.excess]
+        return [each for each in (self.objective, self.constraints.excess) if each is not None]
 
 
 def check_form(problem: Problem, ranks: list[RankTerm]) -> int:
@@ -59,18 +60,18 @@ def check_form(problem: Problem, ranks: list[RankTerm]) -> int:
     return count
 
 
-def translate(
-    problem: Problem, ranks: list[RankTerm]
-) -> tuple[ReducedProblem, ReducedSpace, list[Indices]]:
-    """Return the reduced problem, its variables, and the parts that make each layer of choices."""
+def translate(problem: Problem, ranks: list[RankTerm]) -> tuple[ReducedProblem, ReducedSpace]:
+    """Return the reduced problem and its variables."""
     check_form(problem, ranks)
     try:
         space = ReducedSpace(problem, _open_columns(problem, ranks))
     except Irreducible as reason:
         raise Declined(*reason.args) from None
     _check_dimension(len(space.free))
-    reduced, parts = _Translator(problem, space, ranks).run()
-    return reduced, space, parts
+    lower, upper = (np.append(side[space.free], 1) for side in (problem.lower, problem.upper))
+    builder = _LayerBuilder(problem, space)
+    constraints = builder.constraints()
+    return ReducedProblem(builder.objective(ranks), lower, upper, constraints), space
 
 
 def _open_columns(problem: Problem, ranks: list[RankTerm]) -> Mask:
@@ -85,176 +86,137 @@ def _check_dimension(count: int) -> None:
         raise Declined(f"it has {count} free variables, and the method takes {MOST_DIMENSIONS}")
 
 
-class _Translator:
-    """Until the end, a link is to a *name*: an epigraph's column, or a number past the columns."""
+class _LayerBuilder:
+    """Stacks layers, beginning with the problem's epigraphs. Nodes are numbered as they come."""
 
-    def __init__(self, problem: Problem, space: ReducedSpace, ranks: list[RankTerm]) -> None:
-        self._ranks = ranks
-        self._problem, self._space, self._free = problem, space, space.free
-        count = len(problem.lower)
-        self._is_epigraph = np.zeros(count, bool)
+    def __init__(self, problem: Problem, space: ReducedSpace) -> None:
+        self._problem, self._space = problem, space
+        self._layers: list[Layer] = []
+        #: The node that stands for each column, or -1.
+        self._nodes = np.full(len(problem.lower), -1)
+        self._most_nodes = 2 * len(problem.rows) + len(problem.choices) + 1
         for level in problem.levels:
-            self._is_epigraph[level.columns] = True
-        self._next_name = count + len(problem.choices)
-        self._name_count = self._next_name + 2 * len(problem.rows) + 1
-        self._layers: list[tuple[Layer, Indices]] = []
+            if np.isfinite([problem.lower[level.columns], problem.upper[level.columns]]).any():
+                raise Declined("one of its maxima has bounds of its own")
+            self._nodes[level.columns] = self._add_maxima(level.rows, level.starts)
 
-    def run(self) -> tuple[ReducedProblem, list[Indices]]:
-        problem = self._problem
-        if np.isfinite([problem.lower, problem.upper])[:, self._is_epigraph].any():
-            raise Declined("one of its maxima has bounds of its own")
-        for level in problem.levels:
-            self._add_epigraphs(level.rows.functions, level.rows.upper, level.starts, level.columns)
-        convex_layers = list(self._layers)
-        root, parts = self._add_choices()
-        objective = self._linked(root)
-        self._layers = convex_layers
-        lower, upper = (np.append(side[self._free], 1) for side in (problem.lower, problem.upper))
-        return ReducedProblem(objective, lower, upper, *self._constraints()), parts
-
-    def _add_epigraphs(
-        self, functions: Functions, upper: Floats, starts: Indices, columns: Indices
-    ) -> None:
-        """Row by row, ``branch - column <= upper``."""
-        node: Indices = np.repeat(np.arange(len(columns)), np.diff(starts, append=len(upper)))
-        members = self._members(functions, -upper, columns[node])
-        members, is_norm, node = _with_abs_restored(members, functions.is_norm, node)
-        sizes = np.bincount(node)
-        bare = is_norm & (np.diff(members.links.indptr) == 0) & ~members.linear.any(axis=1)
-        alone = bare & (sizes[node] == 1)
-        self._add_norms(members.take(np.flatnonzero(alone)), columns[node[alone]])
-        members = self._with_norms_linked(members.take(np.flatnonzero(~alone)), is_norm[~alone])
-        others = np.unique(node[~alone])
-        self._add_layers(Operator.MAXIMUM, members, sizes[others], columns[others])
-
-    def _add_choices(self) -> tuple[MemberTable, list[Indices]]:
-        problem, tree = self._problem, self._problem.choices
-        count = len(problem.lower)
-        members = self._members(problem.parts, problem.constants)
-        held = np.ones(len(tree.held)), count + tree.held, tree.held_starts
-        members.links = members.links + sparse.csr_array(held, members.links.shape)
-        root, parts, is_minimum = members.take(np.arange(1)), [], np.ones(len(tree), bool)
-        for rank in self._ranks:
-            link = [rank.weight], self._add_rank(rank), [0, 1]
-            root.links = root.links + sparse.csr_array(link, root.links.shape)
-            parts.append(np.append(rank.counted.kept, rank.counted.dropped))
-            is_minimum[tree.choice_of[rank.counted.kept]] = False
-        for tier in (each[is_minimum[each]] for each in tree.tiers):
-            options, sizes = spans(tree.option_starts, tier), np.diff(tree.option_starts)[tier]
-            orders = self._add_layers(Operator.MINIMUM, members.take(options), sizes, count + tier)
-            parts += [options[order] for order in orders]
-        return root, parts
-
-    def _add_rank(self, rank: RankTerm) -> Indices:
-        """Return its name. A member with several rows is their maximum."""
-        functions, count, name = rank.rows.functions, len(rank.starts), self._new_names(1)
-        if len(functions) == count:
-            members = self._members(functions, -rank.rows.upper)
-            members = self._with_norms_linked(members, functions.is_norm)
-        else:
-            names = self._new_names(count)
-            self._add_epigraphs(functions, rank.rows.upper, rank.starts, names)
-            members = self._links_to(names)
-        operator = Operator.SUM_SMALLEST if rank.is_sum else Operator.KTH_SMALLEST
-        layer = Layer(operator, count, members, rank.counted.count, np.arange(count))
-        self._layers.append((layer, name))
-        return name
-
-    def _constraints(self) -> tuple[Floats, LayeredFunction | None]:
-        problem = self._problem
+    def constraints(self) -> FeasibleSet:
+        problem, below = self._problem, list(self._layers)
         stated = [self._space.equations, *(level.places for level in problem.levels)]
-        if self._ranks:  # their indicators are all the integer columns
+        if problem.is_integer:  # those columns are the indicators of ranks
             stated.append(np.flatnonzero(abs(problem.rows.functions.matrix) @ problem.integer))
         rows = problem.rows.take(np.setdiff1d(np.arange(problem.own_start[0]), np.hstack(stated)))
-        sides = one_sided(rows)[0]
         if np.isfinite(rows.lower[rows.functions.curved]).any():
             raise Declined("a constraint bounds a convex function from below")
-        members = self._members(sides.functions, -sides.upper)
-        curved = ~members.is_affine
-        excess = None
-        if curved.any():
-            chosen = members.take(np.flatnonzero(curved))
-            excess = self._largest(self._with_norms_linked(chosen, sides.functions.is_norm[curved]))
-        return np.vstack([members.linear[~curved], self._space.limits()]), excess
-
-    def _largest(self, members: MemberTable) -> LayeredFunction:
-        name = self._new_names(1)
-        self._add_layers(Operator.MAXIMUM, members, np.array([len(members)]), name)
-        whole = self._linked(self._links_to(name))
-        return whole.restricted([np.full(len(layer), -1) for layer in whole.layers])
-
-    def _members(
-        self, functions: Functions, constants: Floats, defined: Indices | None = None
-    ) -> MemberTable:
-        """``defined`` is the epigraph column that each function has with the factor -1."""
-        if self._is_epigraph[functions.factor.indices].any():
-            raise Declined("one of its squares holds a maximum")
-        epigraphs = np.flatnonzero(self._is_epigraph)
-        found = sparse.coo_array(functions.matrix[:, epigraphs])
-        names, kept = epigraphs[found.col], found.data != 0
-        if defined is not None:
-            own = names == defined[found.row]
-            kept &= ~(own & (found.data == -1))
-        if np.any(found.data[kept] < 0):
-            raise Declined("one of its maxima is pushed upwards")
-        content = found.data[kept], (found.row[kept], names[kept])
-        links = sparse.csr_array(content, (len(functions), self._name_count))
-        linear = self._space.reduce(functions.matrix, constants)
-        return MemberTable(
-            linear, self._space.reduce(functions.factor, functions.offset), functions.starts, links
+        rows = one_sided(rows)[0]
+        members, excess = self._members(rows.functions, -rows.upper), None
+        if (curved := np.flatnonzero(~members.is_affine)).size:
+            whole = self._function(
+                self._links_to(self._add_maxima(rows.take(curved), np.arange(1)))
+            )
+            excess = whole.restricted([np.full(len(layer), -1) for layer in whole.layers])
+            self._layers = below
+        return FeasibleSet(
+            np.vstack([members.linear[members.is_affine], self._space.limits()]), excess
         )
+
+    def objective(self, ranks: list[RankTerm]) -> LayeredFunction:
+        problem, tree = self._problem, self._problem.choices
+        is_minimum, minima = np.ones(len(tree), bool), np.full(len(tree), -1)
+        for rank in ranks:  # all its columns cost the same, so one can carry the whole term
+            self._nodes[rank.columns[:1]] = self._add_rank(rank)
+            is_minimum[tree.choice_of[rank.options[0]]] = False
+        content = np.ones(len(tree.held)), tree.held, tree.held_starts
+        held = sparse.csr_array(content, (tree.part_count, len(tree)))
+
+        def members(parts: Indices) -> MemberTable:
+            table = self._members(problem.parts.take(parts), problem.constants[parts])
+            return replace(table, links=table.links + self._links(held[parts], minima))
+
+        for tier in (each[is_minimum[each]] for each in tree.tiers):
+            sizes = np.diff(tree.option_starts)[tier]
+            for arity, chosen, parts in _by_arity(tree.option_starts[tier], sizes):
+                layer = Layer(Operator.MINIMUM, arity, members(parts), parts=parts)
+                minima[tier[chosen]] = self._add(layer)
+        return self._function(members(np.arange(1)))
+
+    def _add(self, layer: Layer) -> Indices:
+        """Return the numbers of its nodes, like all methods that add some."""
+        self._layers.append(layer)
+        return sum(map(len, self._layers[:-1])) + np.arange(len(layer))
+
+    def _add_maxima(self, rows: Rows, starts: Indices) -> Indices:
+        """Add the largest excess of each run of rows, with its epigraph column left out."""
+        owner: Indices = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(rows)))
+        members = self._members(rows.functions, -rows.upper)
+        members, is_norm, owner = _with_abs_restored(members, rows.functions.is_norm, owner)
+        sizes, nodes = np.bincount(owner), np.zeros(len(starts), np.int64)
+        is_bare = is_norm & (np.diff(members.links.indptr) == 0) & ~members.linear.any(axis=1)
+        members, firsts = self._with_norms_linked(members, is_norm), np.cumsum(sizes) - sizes
+        # The maximum of a norm alone needs no node of its own.
+        is_alone = (sizes == 1) & is_bare[firsts]
+        nodes[is_alone] = members.links.indices[members.links.indptr[firsts[is_alone]]]
+        others = np.flatnonzero(~is_alone)
+        for arity, chosen, order in _by_arity(firsts[others], sizes[others]):
+            nodes[others[chosen]] = self._add(Layer(Operator.MAXIMUM, arity, members.take(order)))
+        return nodes
+
+    def _add_rank(self, rank: RankTerm) -> Indices:
+        """A member with several rows is their maximum."""
+        rows, arity = rank.rows, len(rank.starts)
+        if len(rows) == arity:
+            members = self._members(rows.functions, -rows.upper)
+            members = self._with_norms_linked(members, rows.functions.is_norm)
+        else:
+            members = self._links_to(self._add_maxima(rows, rank.starts))
+        operator = Operator.SUM_SMALLEST if rank.is_sum else Operator.KTH_SMALLEST
+        names, parts = np.arange(arity), rank.options.ravel()
+        return self._add(Layer(operator, arity, members, rank.count, names, parts))
+
+    def _members(self, functions: Functions, constants: Floats) -> MemberTable:
+        """Columns that are neither variables nor nodes count as 0."""
+        if np.any(self._nodes[functions.factor.indices] >= 0):
+            raise Declined("one of its squares holds a maximum")
+        if np.any((links := self._links(functions.matrix, self._nodes)).data < 0):
+            raise Declined("one of its maxima is pushed upwards")
+        linear = self._space.reduce(functions.matrix, constants)
+        squares = self._space.reduce(functions.factor, functions.offset)
+        return MemberTable(linear, squares, functions.starts, links)
 
     def _with_norms_linked(self, members: MemberTable, is_norm: Mask) -> MemberTable:
-        """Give the squares that are under a root to nodes of their own."""
-        chosen = np.flatnonzero(is_norm)
-        names = self._new_names(len(chosen))
-        self._add_norms(members.take(chosen), names)
-        links = sparse.csr_array((np.ones(len(chosen)), (chosen, names)), members.links.shape)
-        starts = np.append(0, np.cumsum(np.diff(members.starts) * ~is_norm))
-        squares = members.squares[~is_norm[members.owner]]
-        return MemberTable(members.linear, squares, starts, members.links + links)
-
-    def _add_norms(self, members: MemberTable, names: Indices) -> None:
-        """Absolute values are simpler than other norms, and get a layer of their own."""
-        bare = replace(
-            members, linear=0 * members.linear, links=sparse.csr_array(members.links.shape)
-        )
-        is_abs = np.diff(members.starts) == 1
-        for chosen in (np.flatnonzero(is_abs), np.flatnonzero(~is_abs)):
+        """Give the squares that are under a root to nodes, with a layer for absolute values."""
+        sizes, links = np.diff(members.starts), members.links
+        for chosen in map(np.flatnonzero, (is_norm & (sizes == 1), is_norm & (sizes != 1))):
             if chosen.size:
-                self._layers.append((Layer(Operator.NORM, 1, bare.take(chosen)), names[chosen]))
+                norms = members.take(chosen)
+                norms.linear, norms.links = 0 * norms.linear, sparse.csr_array(norms.links.shape)
+                places = chosen, self._add(Layer(Operator.NORM, 1, norms))
+                links = links + sparse.csr_array((np.ones(len(chosen)), places), links.shape)
+        starts = np.append(0, np.cumsum(sizes * ~is_norm))
+        return MemberTable(members.linear, members.squares[~is_norm[members.owner]], starts, links)
 
-    def _add_layers(
-        self, operator: Operator, members: MemberTable, sizes: Indices, names: Indices
-    ) -> list[Indices]:
-        """Add a layer for each arity, and return the order of the members in each."""
-        starts, orders = np.cumsum(sizes) - sizes, []
-        for arity in np.unique(sizes).tolist():
-            orders.append((np.arange(arity)[:, None] + starts[sizes == arity]).ravel())
-            layer = Layer(operator, arity, members.take(orders[-1]))
-            self._layers.append((layer, names[sizes == arity]))
-        return orders
+    def _links(self, matrix: Matrix, nodes: Indices) -> sparse.csr_array:
+        """Move each column of a matrix to its node, or drop it if it has none."""
+        found = sparse.csr_array(matrix[:, np.flatnonzero(nodes >= 0)])
+        found.eliminate_zeros()
+        content = found.data, nodes[nodes >= 0][found.indices], found.indptr
+        return sparse.csr_array(content, (matrix.shape[0], self._most_nodes))
 
-    def _links_to(self, names: Indices) -> MemberTable:
-        zeros, starts = np.zeros((len(names), len(self._free) + 1)), np.arange(len(names) + 1)
-        links = sparse.csr_array(
-            (np.ones(len(names)), names, starts), (len(names), self._name_count)
-        )
-        return MemberTable(zeros, zeros[:0], 0 * starts, links)
+    def _links_to(self, nodes: Indices) -> MemberTable:
+        links = self._links(sparse.eye_array(len(nodes), format="csr"), nodes)
+        return MemberTable.of_links(links, len(self._space.free) + 1)
 
-    def _new_names(self, count: int) -> Indices:
-        self._next_name += count
-        return np.arange(self._next_name - count, self._next_name)
+    def _function(self, root: MemberTable) -> LayeredFunction:
+        count = sum(map(len, self._layers))
+        tables = [*(layer.members for layer in self._layers), root]
+        tables = [replace(members, links=members.links[:, :count]) for members in tables]
+        return LayeredFunction.of(self._layers, tables)
 
-    def _linked(self, root: MemberTable) -> LayeredFunction:
-        """Return the function of the layers so far, its links turned from names to nodes."""
-        names = np.concatenate([np.zeros(0, int), *(names for _, names in self._layers)])
 
-        def relinked(members: MemberTable) -> MemberTable:
-            return replace(members, links=members.links[:, names])
-
-        layers = [replace(layer, members=relinked(layer.members)) for layer, _ in self._layers]
-        return LayeredFunction.of(layers, relinked(root))
+def _by_arity(firsts: Indices, sizes: Indices) -> Iterator[tuple[int, Mask, Indices]]:
+    """Group runs of members by their size. Also yield the members in the order of a layer."""
+    for arity in np.unique(sizes).tolist():
+        yield arity, sizes == arity, (np.arange(arity)[:, None] + firsts[sizes == arity]).ravel()
 
 
 def _with_abs_restored(

@@ -26,7 +26,7 @@ from pyomo_ulo.threads import Threads
 def reduced_problem(model):
     """Return the model's reduced problem, its variables, and a function that loads a point."""
     compiled = read(model, pyo.SolverFactory("ulo").config, Budget())[0]
-    reduced, space, _ = translate(compiled.problem, [])
+    reduced, space = translate(compiled.problem, [])
 
     def load(point):
         for variable, value in zip(compiled.variables, space.matrix @ [*point, 1], strict=True):

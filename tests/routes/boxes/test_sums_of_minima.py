@@ -356,6 +356,7 @@ class TestOutcomes:
 
     def test_where_rounding_bars_a_proof_the_search_ends_with_a_remedy(self, monkeypatch):
         monkeypatch.setattr("pyomo_ulo.routes.boxes.branching._PATIENCE", 16)
+        monkeypatch.setattr("pyomo_ulo.routes.boxes.branching._EXACT_SHARE", 0)
         features = ClippedFit.random(40, 2, 1).features
         m, optimum = ClippedFit(features, features @ [1e9, 2e9], 1, 1e8, 1e10).model(), 0
         results = solve(m, method="boxes", iteration_limit=1000)
