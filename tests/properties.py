@@ -27,7 +27,6 @@ from trees import Trees
 from pyomo_ulo import StructureError
 
 KINDS = ["linear", "tree", "sum", "tree", *restated.FAMILIES]
-INEXACT = "nonconvex", "integers and curves"
 PROOFS = {math.inf: "infeasible", -math.inf: "unbounded"}
 #: Relative to the optimum or to 1, in the units in which the model was drawn.
 TOLERANCE = 1e-5
@@ -169,9 +168,8 @@ def cents(seed):
     if not subject.learn():
         return "no solution"
     m, rng = subject.model, subject.rng
-    # SCIP's solution is inexact, so a bound there may truly cut off the isolated point beside it.
     digits = rng.integers(2, 8)
-    solved = math.isfinite(subject.optimum) and subject.kind not in INEXACT
+    solved = math.isfinite(subject.optimum)
     m.booked, m.tight = pyo.VarList(), pyo.ConstraintList()
 
     def balance():

@@ -21,6 +21,7 @@ from pyomo_ulo.oracle.convex import ConvexSolver
 from pyomo_ulo.oracle.curves import falls_along_curve
 from pyomo_ulo.oracle.extremities import at_extremity, range_bound
 from pyomo_ulo.oracle.points import VIOLATION, examined, exceeds, leans_on_tolerance
+from pyomo_ulo.oracle.projection import projected
 from pyomo_ulo.oracle.rays import find_ray
 from pyomo_ulo.oracle.shrinking import shrunk
 from pyomo_ulo.problem.answer import Answer, Status
@@ -36,6 +37,8 @@ _FAINT_VALUE, _FAINT_POINT = 0.1, 1e-3
 _FAINT_COST = 1e-6
 #: A solve that only needs a good point gets this gap and so many nodes.
 _ROUGH_GAP, ROUGH_NODES = (1e-7, 0.0), 200
+#: Where an exact point misses the gap, the rows are resolved so many times more finely.
+_ZOOM = 64.0
 _NO_PROOF = "it found no finite bound, and no ray or curve proves that there is none"
 EXTREME = "the minimum may lie beyond its infinity or next to a pole, where its bound is no proof"
 _NARROW = "it called a subproblem infeasible that has a point within the tolerance"
@@ -64,8 +67,14 @@ class NonconvexSolver:
 
     def solve(self, request: Request, attained: float = math.inf) -> Answer:
         """``attained`` is a value that the piece is known to take."""
-        core, self._hint, self._lacks_descent = self._core, None, False
-        first = self._first_attempt(request := self._with_exact_news(request), attained)
+        self._hint, self._lacks_descent = None, False
+        answer = self._in_two_attempts(request := self._with_exact_news(request), attained)
+        if not self._core.is_general or not self._proves or answer.status is not Status.SOLVED:
+            return answer
+        return self._with_exact_point(request, answer, attained)
+
+    def _in_two_attempts(self, request: Request, attained: float) -> Answer:
+        core, first = self._core, self._first_attempt(request, attained)
         is_open = first.status is Status.SOLVED and not rounding.is_settled(first, request)
         if first.status is not Status.FAILED and not is_open:
             return first
@@ -91,18 +100,45 @@ class NonconvexSolver:
             return replace(first, status=second.status, message=second.message, work=second.work)
         return second
 
+    def _with_exact_point(self, request: Request, answer: Answer, attained: float) -> Answer:
+        """The bound has profited from the tolerance as the point has. So if the exact point beside
+        it misses the gap, a short solve looks closer. Failing that, the point stays as it is."""
+        if (exact := self._exact(request, answer)) is None:
+            return answer
+        if not rounding.is_settled(exact, request):
+            self.first.close()
+            finer = replace(Scaling.around(self._core, request.piece, exact.point), zoom=_ZOOM)
+            short = replace(request, start=exact.point, gap=(0.0, 0.0), node_limit=ROUGH_NODES)
+            with closing(Attempt(self._engine, finer, self._budget)) as attempt:
+                second = self._judge(attempt, short, min(attained, request.piece(exact.point)))
+            if second.point is not None and exceeds(exact.bound, request.piece(second.point)):
+                return replace(second, status=Status.SOLVED)
+            if second.status in (Status.SOLVED, Status.NODE_LIMIT):
+                exact = replace(exact, bound=max(exact.bound, second.bound))
+        bound = min(exact.bound, request.piece(exact.point))
+        return replace(exact, bound=bound) if rounding.is_settled(exact, request) else answer
+
+    def _exact(self, request: Request, answer: Answer) -> Answer | None:
+        """Return the answer with a point that does not lean on the tolerance, if one is at hand."""
+        core, point = self._core, answer.point
+        if core.is_general and (point := projected(core, request, point)) is None:
+            return None
+        exact = examined(self._problem, request, replace(answer, point=point))
+        if exact.point is None or exact.violated.size > answer.violated.size:
+            return None
+        return None if leans_on_tolerance(core, request, exact.point) else exact
+
     def _with_exact_news(self, request: Request) -> Request:
-        """Withhold a MILP's points that lean on the tolerance. Once a run has one, the exact point
+        """Withhold the points that lean on the tolerance. Once a run has one, the exact point
         beside it could not take its place."""
         core, progress = self._core, request.progress
-        if core.kind != "MILP" or progress is None:
+        if progress is None or not (core.kind == "MILP" or core.is_general):
             return request
 
         def report(bound: float, point: Floats | None) -> bool:
-            if point is not None:  # clearing its noise away can make it lean
-                point = examined(self._problem, request, Answer(Status.SOLVED, point=point)).point
-            is_exact = point is not None and not leans_on_tolerance(core, request, point)
-            return progress(bound, point if is_exact else None)
+            answer = Answer(Status.SOLVED, point=point)
+            exact = None if point is None else self._exact(request, answer)
+            return progress(bound, exact and exact.point)
 
         return replace(request, progress=report)
 

@@ -61,15 +61,16 @@ class Functions:
             values[k] += tape(point)
         return values
 
-    def gradient(self, point: Floats, weights: Floats) -> Floats:
-        """Return the gradient of a weighted sum of the functions."""
-        gradient = weights @ self.matrix
-        if len(self.offset):
-            residual = self.factor @ point + self.offset
-            length = np.sqrt(np.bincount(self.owner, residual**2, len(self)))
-            slope = weights / np.where(self.is_norm, np.maximum(length, 1e-300), 0.5)
-            gradient = gradient + (residual * slope[self.owner]) @ self.factor
-        return gradient + sum(weights[k] * tape.gradient(point) for k, tape in self.tapes.items())
+    def jacobian(self, point: Floats) -> sparse.csr_array:
+        """Return the gradients at a point, a row each."""
+        residual = self.factor @ point + self.offset
+        length = np.sqrt(np.bincount(self.owner, residual**2, len(self)))
+        slope = residual / np.where(self.is_norm, np.maximum(length, 1e-300), 0.5)[self.owner]
+        outer = (slope, np.arange(len(slope)), self.starts), (len(self), len(slope))
+        general = sparse.lil_array((len(self), self.width))
+        for k, tape in self.tapes.items():
+            general[k] = tape.gradient(point)
+        return self.linear + sparse.csr_array(*outer) @ self.factor + general.tocsr()
 
     @property
     def width(self) -> int:

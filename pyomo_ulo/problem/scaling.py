@@ -55,6 +55,8 @@ class Scaling:
     is_plain: bool = False
     #: Only for convex problems. Unlike the factors it rounds, which the checks would notice.
     shift: Floats | None = None
+    #: The rows are resolved so many times more finely than the checks ask for. A power of four.
+    zoom: float = 1.0
 
     @classmethod
     def of(cls, core: Core) -> Scaling:
@@ -136,7 +138,7 @@ class Scaling:
             flat = ~rows.functions.curved & (largest > 0)
             size[flat] = np.clip(size, largest / _LARGEST_ROW, largest)[flat]
             size = np.where(flat | rows.functions.curved, size, gauge.finest)
-        return np.exp2(-2 * np.round(np.log2(size) / 2))
+        return self.zoom * np.exp2(-2 * np.round(np.log2(size) / 2))
 
     def of_piece(self, piece: Piece) -> PieceScaling:
         columns = self.columns

@@ -14,6 +14,7 @@ from pyomo_ulo.arrays import Floats, Indices
 
 #: The relative step of a difference quotient.
 _STEP = 1e-6
+_STEEP_AT_ZERO = "truediv", "pow", "sqrt", "log", "log10"
 
 
 @dataclass(eq=False)
@@ -146,10 +147,26 @@ class Tape:
             return math.nan
 
     def gradient(self, point: Floats) -> Floats:
-        """Return the gradient by central differences; it serves reduced costs, never a bound."""
-        gradient = np.zeros(len(point))
-        for column in set(self.columns.values()):
-            step = np.zeros(len(point))
-            step[column] = _STEP * max(1.0, abs(point[column]))
-            gradient[column] = (self(point + step) - self(point - step)) / (2 * step[column])
-        return gradient
+        """Return the gradient in reverse mode. Each step's own slopes are central differences, so
+        it never serves a bound."""
+        values, adjoints = self.values(point), np.zeros(len(self.steps))
+        adjoints[-1] = 1.0
+        for k, name, arguments in reversed(list(self.operations())):
+            at = [values[i] for i in arguments]
+            for place, i in enumerate(arguments):
+                if isinstance(self.steps[i], tuple) or i in self.columns:
+                    slope = 1.0 if name == "_add" else _slope(self.steps[k][0], at, place)
+                    adjoints[i] += adjoints[k] * slope
+        columns = np.array(list(self.columns.values()), np.int64)
+        return np.bincount(columns, adjoints[list(self.columns)], len(point)).astype(float)
+
+
+def _slope(operation: Callable[..., Any], arguments: list[float], place: int) -> float:
+    """Return a partial derivative, or NaN at the edge of the operation's domain."""
+    before, (at, *after) = arguments[:place], arguments[place:]
+    step = _STEP * max(abs(at), _STEP if operation.__name__ in _STEEP_AT_ZERO else 1.0)
+    try:
+        rise = operation(*before, at + step, *after) - operation(*before, at - step, *after)
+        return float(rise) / (2 * step)
+    except (ArithmeticError, TypeError, ValueError):
+        return math.nan

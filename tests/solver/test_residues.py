@@ -116,3 +116,19 @@ def test_a_curve_that_is_touched_to_within_the_tolerance():
     m.x, m.y = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(0, 1))
     m.far, m.objective = pyo.Constraint(expr=m.x * m.y >= 1 + 3e-7), pyo.Objective(expr=m.x)
     assert ending(m) == ("optimal", close_to(1))
+
+
+@needs("pyscipopt")
+@pytest.mark.parametrize("fixed", [0, 1])
+@pytest.mark.parametrize("unit", [0.003, 1, 500])
+def test_a_nonconvex_optimum_meets_its_constraints_and_can_be_fixed(unit, fixed):
+    """It lies where the line x = 0.6 meets the unit circle, and is isolated once y is fixed."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2), bounds=(0, 3 * unit))
+    x, y = (each / unit for each in m.x.values())
+    m.line, m.outside = pyo.Constraint(expr=x <= 0.6), pyo.Constraint(expr=x**2 + y**2 >= 1)
+    m.objective = pyo.Objective(expr=y - x)
+    assert ending(m) == ("optimal", close_to(0.2))
+    assert min(m.line.uslack(), m.outside.lslack()) > -1e-10
+    m.x[fixed].fix()
+    assert ending(m) == ("optimal", close_to(0.2))
