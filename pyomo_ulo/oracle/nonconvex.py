@@ -17,6 +17,7 @@ from pyomo_ulo.arrays import Floats
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.oracle import rounding
 from pyomo_ulo.oracle.attempt import Attempt, Engine, witnesses
+from pyomo_ulo.oracle.branching import is_settled
 from pyomo_ulo.oracle.convex import ConvexSolver
 from pyomo_ulo.oracle.curves import falls_along_curve
 from pyomo_ulo.oracle.extremities import at_extremity, range_bound
@@ -75,7 +76,7 @@ class NonconvexSolver:
 
     def _in_two_attempts(self, request: Request, attained: float) -> Answer:
         core, first = self._core, self._first_attempt(request, attained)
-        is_open = first.status is Status.SOLVED and not rounding.is_settled(first, request)
+        is_open = first.status is Status.SOLVED and not is_settled(first, request)
         if first.status is not Status.FAILED and not is_open:
             return first
         if (scaling := Scaling.plain(core, request.piece, request.rows)) is None:
@@ -105,7 +106,7 @@ class NonconvexSolver:
         it misses the gap, a short solve looks closer. Failing that, the point stays as it is."""
         if (exact := self._exact(request, answer)) is None:
             return answer
-        if not rounding.is_settled(exact, request):
+        if not is_settled(exact, request):
             self.first.close()
             finer = replace(Scaling.around(self._core, request.piece, exact.point), zoom=_ZOOM)
             short = replace(request, start=exact.point, gap=(0.0, 0.0), node_limit=ROUGH_NODES)
@@ -116,7 +117,7 @@ class NonconvexSolver:
             if second.status in (Status.SOLVED, Status.NODE_LIMIT):
                 exact = replace(exact, bound=max(exact.bound, second.bound))
         bound = min(exact.bound, request.piece(exact.point))
-        return replace(exact, bound=bound) if rounding.is_settled(exact, request) else answer
+        return replace(exact, bound=bound) if is_settled(exact, request) else answer
 
     def _exact(self, request: Request, answer: Answer) -> Answer | None:
         """Return the answer with a point that does not lean on the tolerance, if one is at hand."""
@@ -195,7 +196,7 @@ class NonconvexSolver:
         if exceeds(answer.bound, value := request.piece(rest.point)):
             self._hint = rest.point
             return rest
-        exact = leans and not rest.violated.size and rounding.is_settled(rest, request)
+        exact = leans and not rest.violated.size and is_settled(rest, request)
         return replace(rest, bound=min(rest.bound, value)) if exact else answer
 
     def _checked(self, request: Request, claim: Answer) -> Answer:
@@ -310,7 +311,7 @@ class NonconvexSolver:
         return bool(_FAINT_POINT**3 < sizes.max(initial=0.0) < _FAINT_POINT)
 
     def _settled(self, attempt: Attempt, request: Request, answer: Answer, raw: Floats) -> Answer:
-        if answer.status is Status.FAILED or rounding.is_settled(answer, request):
+        if answer.status is Status.FAILED or is_settled(answer, request):
             return answer
         attempt.close()  # the user's solver object can hold only one model
         within = partial(self._within, careful=attempt.careful)
