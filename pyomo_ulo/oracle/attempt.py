@@ -42,7 +42,7 @@ def witnesses(core: Core) -> list[Engine]:
     found = []
     for name in suitable(core):
         if (kind := installed(name)) is not None and core.kind in kind.abilities.evidence:
-            found.append(Engine(name, kind.abilities, kind.by_default))
+            found.append(Engine(name, kind.abilities, partial(kind, options={})))
             if name == "clarabel":  # no need to load the optional ones
                 break
     return found

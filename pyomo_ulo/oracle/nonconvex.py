@@ -139,7 +139,7 @@ class NonconvexSolver:
         def report(bound: float, point: Floats | None) -> bool:
             answer = Answer(Status.SOLVED, point=point)
             exact = None if point is None else self._exact(request, answer)
-            return progress(bound, exact and exact.point)
+            return progress(bound, None if exact is None else exact.point)
 
         return replace(request, progress=report)
 
