@@ -4,17 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 
-from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
+from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.presolve.normal_form import NormalForm
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.reading.compiling.compiler import Compiled
 from pyomo_ulo.routes.selection import Selection
+from pyomo_ulo.search.integer_pieces import IntegerSearch
 from pyomo_ulo.search.run import Acceptor, Run, Settings, Termination
+from pyomo_ulo.search.subruns import subrun
+from pyomo_ulo.search.tuned import tuned
 from pyomo_ulo.threads import Threads
 
 T = TypeVar("T")
@@ -60,26 +64,42 @@ class Job:
             self._derived[name] = derive(self.problem)
         return cast(T, self._derived[name])
 
-    def written_columns(self, columns: Indices) -> Indices:
-        return columns if self.normal is None else self.normal.columns[columns]
+    @property
+    def unlikely(self) -> Mask:
+        """The choices that only the bounds of defined columns call for."""
+        normal = self.normal
+        return np.zeros(len(self.problem.choices), bool) if normal is None else normal.unlikely
 
-    def names(self, columns: Indices, most: int) -> str:
+    def names(self, columns: Indices, most: int = 4) -> str:
         """Return the first variables of some columns for a message, and how many are left."""
-        columns = self.written_columns(columns)
-        if (users := columns[np.isin(columns, self.compiled.user_columns)]).size:
-            columns = users  # ours follow from those
+        columns = columns if self.normal is None else self.normal.columns[columns]
+        if not (columns := columns[np.isin(columns, self.compiled.user_columns)]).size:
+            return "the value of a minimum, a maximum or another such function"
         shown = ", ".join(f"'{self.compiled.variables[k].name}'" for k in columns[:most])
         return shown + (f" and {len(columns) - most} more" if len(columns) > most else "")
 
-    def source(self, choice: int) -> Any:
-        """Return the model's component that a choice stems from."""
-        problem = self.problem
-        options = problem.choices.options(choice)
-        if self.normal is None:
-            return self.compiled.parts[options[0]].source
-        rows = self.normal.origins[problem.own_start[options[0]] : problem.own_start[options.stop]]
-        has_row = rows.size and rows[0] >= 0
-        return self.compiled.sources[rows[0]] if has_row else self.compiled.structure.objective
+    def source(self, row: int) -> Any:
+        """Return the model's component that a row stems from. Row -1 is the objective."""
+        row = row if row < 0 or self.normal is None else self.normal.origins[row]
+        return self.compiled.sources[row] if row >= 0 else self.compiled.structure.objective
+
+    def subrun(
+        self,
+        run: Run[Any],
+        problem: Problem,
+        forward: Callable[[Run[Any]], None] | None = None,
+        start: Floats | None = None,
+        *,
+        brief: bool = False,
+        **settings: Any,
+    ) -> tuple[Run[Any], Termination]:
+        """Solve a derived problem of one piece on a run's budget. If it has integers, it begins
+        at ``start``, and may get only a ``brief`` solve."""
+        search: Any = partial(tuned, team=None, threads=self.threads)
+        if problem.is_integer:
+            search = IntegerSearch(problem, self.oracle, self.threads, start=start)
+            search = search.briefly if brief else search
+        return subrun(run, self.oracle(problem), search, forward, **settings)
 
     def new_run(self, oracle: Any) -> Run[Any]:
         """A route that lists no pieces gives an oracle of one, the whole objective."""

@@ -25,7 +25,7 @@ from pyomo_ulo import (
 from pyomo_ulo.bench import trimming_and_risk
 from pyomo_ulo.bench.fits_and_centres import TrimmedFit
 from pyomo_ulo.bench.trimming_and_risk import Portfolio
-from pyomo_ulo.routes.mixed_integer import margins, quantiles
+from pyomo_ulo.routes.mixed_integer import big_m, quantiles
 from pyomo_ulo.subsolvers import registry
 
 BY_HAND = [
@@ -271,7 +271,7 @@ class TestCountedOptions:
             found.append(quantiles.quantile_margins(*arguments))
             return found[-1]
 
-        monkeypatch.setattr(margins, "quantile_margins", spy)
+        monkeypatch.setattr(big_m, "quantile_margins", spy)
         monkeypatch.setattr(quantiles, "_MOST_ENTRIES", most_entries)
         solve(with_disjunctions(losses, 6), method="mixed_integer")
         # Over the weights a linear function is greatest where one of them is 1.

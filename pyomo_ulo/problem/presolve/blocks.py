@@ -45,28 +45,23 @@ class Partition:
         root, options = (problem.parts.take(k) for k in np.split(np.arange(tree.part_count), [1]))
         holder = np.repeat(np.arange(tree.part_count), np.diff(tree.held_starts))
         edges = [
-            _incidence(problem.rows.functions, width + np.arange(height)),
-            _incidence(options, of_part[1:]),
             (width + np.arange(problem.own_start[0], height), of_part[problem.own_part]),
             (of_part[holder[holder > 0]], width + height + tree.held[holder > 0]),
             (first + 1 + entry_rows(root.factor), root.factor.indices),
         ]
         for tape in root.tapes.values():
             edges.append((np.full(len(tape.columns), first), np.array([*tape.columns.values()])))
+        owners = [(problem.rows.functions, width + np.arange(height)), (options, of_part[1:])]
         for level in problem.levels:
             sizes = np.diff(level.starts, append=len(level.rows))
-            edges.append(_incidence(level.rows.functions, np.repeat(level.columns, sizes)))
-        ends, order = (
-            tuple(map(np.concatenate, zip(*edges, strict=True))),
-            first + 1 + len(root.offset),
-        )
-        graph = sparse.coo_array((np.ones(len(ends[0]), bool), ends), (order, order))
+            owners.append((level.rows.functions, np.repeat(level.columns, sizes)))
+        for functions, vertices in owners:
+            owner, column = incidence(functions)
+            edges.append((vertices[owner], column))
+        ends, order = np.hstack(edges), first + 1 + len(root.offset)
+        graph = sparse.coo_array((np.ones(len(ends[0]), bool), tuple(ends)), (order, order))
         labels = connected_components(graph, directed=False)[1]
         return cls(*np.split(labels[:first], [width, width + height]))
-
-    def merged(self, group: Indices) -> Partition:
-        """Return the partition in which block k has become part of block ``group[k]``."""
-        return Partition(group[self.columns], group[self.rows], group[self.choices])
 
     def block(self, problem: Problem, number: int) -> IndependentBlock:
         """Block 0 gets the objective's constant terms."""
@@ -95,22 +90,19 @@ class Partition:
                 places = np.searchsorted(rows, level.places[self.rows[level.places] == number])
                 own = target[level.columns[kept]]
                 levels.append(Level(members, np.cumsum(sizes) - sizes, own, places, level.least))
-        objective = stacked(
-            [self._root(problem, number), problem.parts.take(parts[1:])], len(target)
-        )
+        terms = [self._root(problem, number), problem.parts.take(parts[1:])]
         own_start = np.searchsorted(rows, np.append(problem.own_start[parts], len(problem.rows)))
         part_of = dict(zip(parts.tolist(), range(len(parts)), strict=True))
+        units = problem.rows.column_units.picked(columns)
         inner = Problem(
             problem.lower[columns],
             problem.upper[columns],
             problem.integer[columns],
             shared_width=int(np.count_nonzero(columns < problem.shared_width)),
-            parts=objective.renumbered(target, len(columns)),
+            parts=stacked(terms, len(target)).renumbered(target, len(columns)),
             constants=problem.constants[parts] * ((parts > 0) | (number == 0)),
             choices=own_tree,
-            rows=replace(
-                moved(problem.rows.take(rows)), units=problem.rows.column_units.picked(columns)
-            ),
+            rows=replace(moved(problem.rows.take(rows)), units=units),
             lazy_count=int(np.count_nonzero(rows < problem.lazy_count)),
             own_start=own_start,
             levels=levels,
@@ -140,11 +132,11 @@ class Partition:
         )
 
 
-def _incidence(functions: Functions, vertices: Indices) -> tuple[Indices, Indices]:
-    """Return the edges from each function's vertex to its columns."""
+def incidence(functions: Functions) -> tuple[Indices, Indices]:
+    """Return the pairs of a function and a column that occurs in it."""
     owners = [entry_rows(functions.linear), functions.owner[entry_rows(functions.factor)]]
     columns = [functions.linear.indices, functions.factor.indices]
     for k, tape in functions.tapes.items():
         owners.append(np.full(len(tape.columns), k))
-        columns.append(np.array([*tape.columns.values()]))
-    return vertices[np.concatenate(owners)], np.concatenate(columns)
+        columns.append(np.array([*tape.columns.values()], np.int64))
+    return np.concatenate(owners), np.concatenate(columns)

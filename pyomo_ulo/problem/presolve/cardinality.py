@@ -12,9 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_ulo.arrays import Indices
-from pyomo_ulo.problem.choices import ChoiceTree
 from pyomo_ulo.problem.problem import Problem
-from pyomo_ulo.problem.rows import Rows
 
 #: A row may miss its count by this much, as any row of integers may.
 _TOLERANCE = 1e-6
@@ -32,27 +30,18 @@ class Cardinality:
 
 
 def cardinalities_of(problem: Problem) -> list[Cardinality]:
+    """An equation gives two of them."""
     if not problem.indicators:
         return []
-    indicator = np.full(len(problem.parts), -1)
-    indicator[list(problem.indicators)] = list(problem.indicators.values())
-    shared = problem.rows.take(np.arange(problem.own_start[0]))
-    return find_cardinalities(problem.choices, indicator, shared)
-
-
-def find_cardinalities(tree: ChoiceTree, indicator: Indices, rows: Rows) -> list[Cardinality]:
-    """``indicator`` has each option's binary column, or -1. An equation gives two results."""
-    eligible = np.zeros(len(tree) + 1, bool)
-    eligible[tree.held_by(0)] = True
-    eligible[:-1] &= (np.diff(tree.option_starts) == 2) & (
-        np.bincount(tree.held, None, len(tree)) == 1
-    )
-    options = np.flatnonzero((indicator >= 0) & eligible[tree.choice_of])
-    if not options.size:
+    tree, options = problem.choices, np.array([*problem.indicators], np.int64)
+    eligible = np.isin(np.arange(len(tree)), tree.held_by(0)) & (np.diff(tree.option_starts) == 2)
+    eligible &= np.bincount(tree.held, None, len(tree)) == 1
+    if not (options := options[eligible[tree.choice_of[options]]]).size:
         return []
+    rows = problem.rows.take(np.arange(problem.own_start[0]))
     functions, found = rows.functions, []
     option_of = np.full(functions.width, -1)
-    option_of[indicator[options]] = options
+    option_of[[problem.indicators[k] for k in options.tolist()]] = options
     sizes = abs(functions.matrix)
     counting = (sizes @ (1.0 * (option_of < 0)) == 0) & ~functions.curved
     # The row that ties a Disjunction's two indicators together is no count.

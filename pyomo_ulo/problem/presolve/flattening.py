@@ -28,12 +28,11 @@ from pyomo_ulo.problem.problem import Problem
 
 @dataclass(eq=False, slots=True)
 class Equation:
-    """``form == 0``."""
+    """``form == 0``, for each of its forms."""
 
-    form: Form
+    #: One; or, as curves cannot be negated, both sides as they were read.
+    forms: list[Form]
     origin: int
-    #: The negative of the form, as it was read, unless that is simply the same row.
-    other_side: Form | None = None
 
 
 class _Term(NamedTuple):
@@ -146,9 +145,8 @@ class Flattener:
         """
         problem, tree, sides = self._problem, self._tree, self._problem.sides
         usable = splits & self.choices_left
-        usable[
-            tree.choice_of[self._part[[r for r in problem.rows.functions.tapes if self._part[r]]]]
-        ] = False
+        general = self._part[[*problem.rows.functions.tapes]]
+        usable[tree.choice_of[general[general > 0]]] = False
         for tier in tree.tiers[1:]:
             for choice in tier[usable[tier]].tolist():
                 inner = tree.held[spans(tree.held_starts, np.array(tree.options(choice)))]
@@ -192,15 +190,22 @@ class Flattener:
             elif side > 0:
                 other = self._largest(by_side[-side]).form
                 form, origin, _ = self._largest(terms)
-                if self._free_columns(form) == self._free_columns(other):
-                    self.equations.append(Equation(form, origin, other))
-                else:  # a side has a variable of its own, which only bounds the function
-                    self.graph.relations += [
-                        Relation(f, -math.inf, 0, origin) for f in (form, other)
-                    ]
+                sides = [form, other]
+                # A side may have a variable of its own, which only bounds the function.
+                if self._free_columns(form) != self._free_columns(other):
+                    self.graph.relations += [Relation(f, -math.inf, 0.0, origin) for f in sides]
+                elif any(map(self.graph.is_curved, sides)):
+                    self.equations.append(Equation(sides, origin))
+                else:
+                    self.equations.append(Equation([min(sides, key=self._widest)], origin))
         plain = left & (rows.lower == rows.upper) & ~rows.functions.curved & (self._part == 0)
         chosen = np.flatnonzero(plain)
-        self.equations += [Equation(term.form, term.origin) for term in self._terms(chosen)]
+        self.equations += [Equation([term.form], term.origin) for term in self._terms(chosen)]
+
+    def _widest(self, side: Form) -> int:
+        """Reading writes out a maximum within a maximum on one side, and not on the other."""
+        atoms = self.graph.atoms
+        return max((len(atoms[key].members) for key in side if key in atoms), default=0)
 
     def _free_columns(self, form: Form) -> set[int]:
         """Return the columns that a form depends on, through its atoms too."""

@@ -68,10 +68,8 @@ class Ranges:
         lower, upper = self.graph.lower[column], self.graph.upper[column]
         if atom.is_definition and (low < lower or high > upper):
             low, high = self._by_members(atom.members[0], low, high)
-        self.binding[column] = (
-            low < lower - _ROUNDING * abs(lower),
-            high > upper + _ROUNDING * abs(upper),
-        )
+        is_floored = low < lower - _ROUNDING * abs(lower)
+        self.binding[column] = is_floored, high > upper + _ROUNDING * abs(upper)
         self.narrow(column, low, high)
 
     def _by_members(self, form: Form, low: float, high: float) -> tuple[float, float]:
@@ -91,10 +89,8 @@ class Ranges:
         return low, high
 
     def narrow(self, column: int, low: float, high: float) -> None:
-        self.low[column], self.high[column] = (
-            max(low, self.low[column]),
-            min(high, self.high[column]),
-        )
+        self.low[column] = max(low, self.low[column])
+        self.high[column] = min(high, self.high[column])
 
 
 class Normaliser:
@@ -103,7 +99,7 @@ class Normaliser:
     def __init__(self, problem: Problem, flat: Flattener) -> None:
         self._flat, self._graph = flat, flat.graph
         graph, rows = flat.graph, problem.rows
-        self._written, self._lazy_count = graph.atoms, problem.lazy_count
+        self._written = graph.atoms
         uses = np.zeros(len(problem.lower))
         if flat.equations:
             chosen = np.flatnonzero(flat.rows_left & (rows.lower != rows.upper))
@@ -115,13 +111,23 @@ class Normaliser:
         for column, equation in self._order:
             if equation is not None and self._takes(equation):
                 bent.add(column)
-        for equation in filter(self._takes, left):
-            self._keep(equation)
+        for each in filter(self._takes, left):
+            lower, lazy = (
+                0.0 if len(each.forms) == 1 else -math.inf,
+                each.origin < problem.lazy_count,
+            )
+            graph.relations += [Relation(f, lower, 0.0, each.origin, 0, lazy) for f in each.forms]
         flat.add_rows_with(bent)
 
         forms = [graph.objective, *(relation.form for relation in graph.relations)]
-        forms += [form for atom in graph.atoms.values() for form in atom.members]
-        forms += [equation.form for _, equation in self._order if equation is not None]
+        forms += [form for _, each in self._order if each is not None for form in each.forms[:1]]
+        # Of an equation's two sides, one has left its atoms unused.
+        others = [form for each in flat.equations for form in each.forms[1:]]
+        self._needed = graph.columns(forms + others)
+        for column, equation in reversed(self._order):
+            if equation is None and column in self._needed:
+                forms += graph.atoms[column].members
+                self._needed |= graph.columns(graph.atoms[column].members)
         self._uses = Counter(key for form in forms for key in form.keys() & bent)
         self._in_curves = {column for curve in graph.curves for column in curve.columns()}
         self.table = KinkTable(len(graph.lower))
@@ -134,16 +140,16 @@ class Normaliser:
     def run(self, budget: Budget) -> None:
         graph, replaced = self._graph, self._replaced
         graph.atoms = {}
-        definitions = {c: self._solved(c, each) for c, each in self._order if each is not None}
         for place, (column, equation) in enumerate(self._order):
             if not place % 256:
                 budget.check()
             if equation is None:
-                self._add_atom(column, self._written[column])
+                if column in self._needed:
+                    self._add_atom(column, self._written[column])
             elif column in self._bent:
-                self._add_definition(column, definitions[column])
+                self._add_definition(column, _solved(column, equation))
             else:
-                self.table.define(column, form := definitions[column].members[0])
+                self.table.define(column, form := _solved(column, equation).members[0])
                 if self._needs_ranges:
                     self.ranges.narrow(column, *self.ranges.of(form))
         graph.objective = substituted(graph.objective, replaced)
@@ -152,41 +158,11 @@ class Normaliser:
 
     def _takes(self, equation: Equation) -> bool:
         """Take an equation out of the arrays, unless it is linear in the free columns."""
-        if equation.other_side is None and self._bent.isdisjoint(equation.form):
+        left = self._flat.rows_left
+        if left[equation.origin] and self._bent.isdisjoint(equation.forms[0]):
             return False
-        self._flat.rows_left[equation.origin] = False
+        left[equation.origin] = False
         return True
-
-    def _keep(self, equation: Equation) -> None:
-        graph, sides = self._graph, [equation.form, equation.other_side or equation.form]
-        origin, lazy = equation.origin, equation.origin < self._lazy_count
-        if any(map(graph.is_curved, sides)):
-            graph.relations += [Relation(side, -math.inf, 0.0, origin, 0, lazy) for side in sides]
-        else:
-            graph.relations.append(Relation(self._simpler(sides), 0.0, 0.0, origin, 0, lazy))
-
-    def _simpler(self, sides: list[Form]) -> Form:
-        """Reading writes out a maximum within a maximum on one side, and not on the other."""
-
-        def widest(side: Form) -> int:
-            return max(
-                (len(self._written[k].members) for k in side if k in self._written), default=0
-            )
-
-        return min(sides, key=widest)
-
-    def _solved(self, column: int, equation: Equation) -> AtomNode:
-        """Solve an equation for a column. In the first form, squares have positive weights."""
-        sides = (
-            [equation.form] if equation.other_side is None else [equation.form, equation.other_side]
-        )
-        if not any(map(self._graph.is_curved, sides)):
-            sides = [self._simpler(sides)]
-        forms = [
-            {key: -value / side[column] for key, value in side.items() if key != column}
-            for side in sorted(sides, key=lambda side: side[column])
-        ]
-        return AtomNode(forms[:1], origin=equation.origin, reverse=forms[1] if forms[1:] else None)
 
     def _add_atom(self, column: int, atom: AtomNode) -> None:
         members = [substituted(member, self._replaced) for member in atom.members]
@@ -238,3 +214,12 @@ class Normaliser:
     def _depth_of(self, forms: list[Form]) -> int:
         depth = self._depth
         return max((depth[key] for form in forms for key in form if key in depth), default=0)
+
+
+def _solved(column: int, equation: Equation) -> AtomNode:
+    """Solve an equation for a column. In the first form, squares have positive weights."""
+    forms = [
+        {key: -value / side[column] for key, value in side.items() if key != column}
+        for side in sorted(equation.forms, key=lambda side: side[column])
+    ]
+    return AtomNode(forms[:1], origin=equation.origin, reverse=forms[1] if forms[1:] else None)

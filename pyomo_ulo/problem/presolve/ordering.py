@@ -26,7 +26,7 @@ def evaluation_order(
     held: dict[int | Equation, set[int]] = {
         column: graph.columns(atom.members) for column, atom in graph.atoms.items()
     }
-    held |= {each: graph.columns([each.form, each.other_side or {}]) for each in equations}
+    held |= {each: graph.columns(each.forms) for each in equations}
     holders: dict[int, set[int | Equation]] = defaultdict(set)
     for item, columns in held.items():
         for column in columns:
@@ -53,8 +53,8 @@ def evaluation_order(
         notice(column)
     order: list[tuple[int, Equation | None]] = []
     left: list[Equation] = []
-    # Where equations are coupled, those without atoms are given up first.
-    coupled = sorted(equations, key=lambda each: each.other_side is None)
+    # Where equations are coupled, the last are given up first, which are those without atoms.
+    coupled = equations.copy()
     while held:
         if free:
             order.append((free[-1], None))
@@ -73,10 +73,10 @@ def evaluation_order(
 
 def _pivots(graph: AtomGraph, equation: Equation) -> set[int]:
     """Return the columns that the equation could be solved for."""
-    form, other = equation.form, equation.other_side
+    form, other = equation.forms[0], equation.forms[-1]
     least = _LEAST_PIVOT * max((abs(v) for key, v in form.items() if key >= 0), default=0.0)
     found = {key for key, value in form.items() if key >= 0 and abs(value) >= least}
-    if other is None:
+    if other is form:
         return found
     # A general function can be undefined, and then it constrains its own variables too.
     if has_tape(graph, form) and has_tape(graph, other):

@@ -13,11 +13,11 @@ from pyomo_ulo.problem.answer import Status
 from pyomo_ulo.problem.assembly import from_entries, linear_functions, stacked_rows, without_tapes
 from pyomo_ulo.problem.choices import ChoiceTree
 from pyomo_ulo.problem.problem import Problem
-from pyomo_ulo.routes.mixed_integer.program import Program
+from pyomo_ulo.routes.job import Job
+from pyomo_ulo.routes.mixed_integer.branching import highest_value
 from pyomo_ulo.routes.mixed_integer.reformulation import Reformulation
-from pyomo_ulo.routes.mixed_integer.tightening import SAFE_M, NodeDomain, objective_cut, tightened
+from pyomo_ulo.routes.mixed_integer.tightening import SAFE_M, NodeDomain, objective_cuts, tightened
 from pyomo_ulo.search.run import Run
-from pyomo_ulo.search.subruns import OracleMaker
 
 #: The sides in the first batch. Batches double, and end once one bounds nothing.
 _FIRST_BATCH = 16
@@ -27,20 +27,11 @@ _SAFETY = 1e-6
 _ADDED = 100
 
 
-def probed(
-    run: Run[Any],
-    program: Program,
-    relaxation: Reformulation,
-    most: float,
-    make_oracle: OracleMaker,
-) -> NodeDomain:
-    """Return the relaxation's domain, with bounds for the columns of its unbounded choices.
-
-    They hold for the points whose value is at most ``most``.
-    """
-    domain, problem = relaxation.domain, relaxation.problem
-    cut = [objective_cut(program, most)] if most < np.inf else []
-    rows = without_tapes(stacked_rows([problem.rows, *cut], len(problem.lower)))
+def probed(job: Job, run: Run[Any], relaxation: Reformulation) -> NodeDomain:
+    """Return the relaxation's domain, with bounds for the columns of its unbounded choices."""
+    domain, problem, most = relaxation.domain, relaxation.problem, highest_value(run)
+    program, width = domain.program, len(problem.lower)
+    rows = without_tapes(stacked_rows([problem.rows, *objective_cuts(program, most)], width))
     rows = replace(rows, units=problem.rows.units)
     problem = replace(problem, rows=rows, integer=np.zeros_like(problem.integer))
     wanted = np.repeat(program.roots_of(relaxation.unbounded), 2)
@@ -50,16 +41,14 @@ def probed(
         bounds = np.column_stack([domain.lower, -domain.upper]).ravel()
         if not (sides := np.flatnonzero(wanted & (bounds < -far))[:batch]).size:
             return domain
-        if (oracle := make_oracle(_directions(problem, sides))) is None:
-            return domain
-        with closing(oracle):
+        with closing(job.oracle(_directions(problem, sides))) as oracle:
             found = np.array(_minima(run, oracle))
         found -= _SAFETY * np.maximum(np.abs(found), program.units.size[sides // 2])
         if not np.any(found > bounds[sides]):
             return domain
         bounds[sides] = np.maximum(bounds[sides], found)
         domain = replace(domain, lower=bounds[::2], upper=-bounds[1::2])
-        domain = tightened(program, domain, most, run.budget)
+        domain = tightened(domain, most, run.budget)
         wanted[sides], batch = False, 2 * batch
 
 
@@ -68,15 +57,10 @@ def _directions(problem: Problem, sides: Indices) -> Problem:
     count = len(sides)
     shape = count + 1, len(problem.lower)
     costs = from_entries(np.arange(1, count + 1), sides // 2, 1 - 2.0 * (sides % 2), shape)
-    return replace(
-        problem,
-        parts=linear_functions(costs),
-        constants=np.zeros(count + 1),
-        choices=ChoiceTree(
-            np.array([1, count + 1]), np.minimum(np.arange(count + 2), 1), np.zeros(1, int)
-        ),
-        own_start=np.full(count + 2, len(problem.rows)),
-    )
+    tree = ChoiceTree(np.array([1, count + 1]), np.minimum(np.arange(count + 2), 1), np.arange(1))
+    parts, constants = linear_functions(costs), np.zeros(count + 1)
+    own_start = np.full(count + 2, len(problem.rows))
+    return replace(problem, parts=parts, constants=constants, choices=tree, own_start=own_start)
 
 
 def _minima(run: Run[Any], oracle: Any) -> list[float]:

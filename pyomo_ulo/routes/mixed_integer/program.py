@@ -14,19 +14,13 @@ from scipy import sparse
 
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions, spans
-from pyomo_ulo.problem.assembly import (
-    at_most,
-    combined,
-    from_entries,
-    linear_functions,
-    one_sided,
-    stacked_rows,
-)
+from pyomo_ulo.problem.assembly import at_most, combined, linear_functions, one_sided, stacked_rows
 from pyomo_ulo.problem.choices import ChoiceTree
 from pyomo_ulo.problem.matrices import rescaled
-from pyomo_ulo.problem.presolve.cardinality import Cardinality, find_cardinalities
+from pyomo_ulo.problem.presolve.blocks import incidence
+from pyomo_ulo.problem.presolve.cardinality import Cardinality, cardinalities_of
 from pyomo_ulo.problem.presolve.intervals import entry_rows
-from pyomo_ulo.problem.problem import Level
+from pyomo_ulo.problem.problem import Level, Problem
 from pyomo_ulo.problem.rows import Rows, Units, extremes
 
 #: The parent of a choice that need not be made at all.
@@ -37,11 +31,10 @@ _ORDINARY_BITS = 10
 
 @dataclass(eq=False)
 class Program:
-    """A generalised disjunctive program.
+    """A generalised disjunctive program."""
 
-    Its first columns, its options and its choices are numbered as those of the problem.
-    """
-
+    #: What it stands for. Its first columns, its options and its choices are numbered alike.
+    problem: Problem
     lower: Floats
     upper: Floats
     integer: Mask
@@ -52,7 +45,6 @@ class Program:
     #: Rows with an upper bound only, each of which holds if its option is chosen; by option.
     conditions: Rows
     option: Indices
-    tree: ChoiceTree
     #: The option under which each choice is made: 0 if it always is, or ``UNHELD``.
     parent: Indices
     #: For a choice between the members of a minimum, the column that lies above it; else -1.
@@ -63,10 +55,12 @@ class Program:
     levels: list[Level]
     #: The problem's row for each lazy row, basic row and condition; -1 for the objective.
     origins: Indices
-    #: The units of the problem's columns.
-    given_units: Units
     #: The last columns are copies of these, each held within bounds of its own.
     copied: Indices = field(default_factory=lambda: NO_ROWS)
+
+    @property
+    def tree(self) -> ChoiceTree:
+        return self.problem.choices
 
     @property
     def width(self) -> int:
@@ -87,6 +81,11 @@ class Program:
         return self.tree.choice_of[self.option]
 
     @cached_property
+    def is_member(self) -> Mask:
+        """The conditions that put the column of a minimum above one of its members."""
+        return self.value_column[self.choice] >= 0
+
+    @cached_property
     def marks_indicator(self) -> Mask:
         """The conditions that only set their option's indicator to 1."""
         matrix, marks = self.matrix, np.zeros(len(self.conditions), bool)
@@ -98,19 +97,9 @@ class Program:
         return marks
 
     @cached_property
-    def on_indicators(self) -> Mask:
-        """The conditions that hold an indicator."""
-        entries = np.isin(self.matrix.indices, self.indicator)
-        return np.bincount(self.entry_row[entries], minlength=len(self.conditions)) > 0
-
-    @cached_property
     def cardinalities(self) -> list[Cardinality]:
-        if np.all(self.indicator < 0):
-            return []
         # A row that asks for one of many needs nothing beyond the Ms that any choice gets.
-        found = find_cardinalities(self.tree, self.indicator, self.shared)
-        plain = {each.row for each in found if each.count == 1}
-        return [each for each in found if each.row not in plain]
+        return [each for each in cardinalities_of(self.problem) if each.count > 1]
 
     @cached_property
     def condition_starts(self) -> Indices:
@@ -141,14 +130,13 @@ class Program:
 
         Units are not estimated afresh, as derived bounds and Ms say little about the solution.
         """
-        given = self.given_units
+        given = self.problem.rows.column_units
         size = np.pad(given.size, (0, self.width - len(given.size)))
-        for level in self.levels:
-            if level.columns[0] >= len(given.size):
-                terms = extremes(level.rows.functions.matrix, size)[1]
-                largest = np.maximum.reduceat(terms, level.starts)
-                bits = np.round(np.log2(np.where(largest > 0, largest, 1)))
-                size[level.columns] = np.exp2(np.where(np.abs(bits) < _ORDINARY_BITS, 0, bits))
+        for level in self.levels[len(self.problem.levels) :]:
+            terms = extremes(level.rows.functions.matrix, size)[1]
+            largest = np.maximum.reduceat(terms, level.starts)
+            bits = np.round(np.log2(np.where(largest > 0, largest, 1)))
+            size[level.columns] = np.exp2(np.where(np.abs(bits) < _ORDINARY_BITS, 0, bits))
         size[self.width - len(self.copied) :] = size[self.copied]
         sample = np.append(given.sample, size[len(given.size) :])
         return Units(size, self.integer, np.clip(sample, self.lower, self.upper))
@@ -160,18 +148,22 @@ class Program:
         return np.maximum(conditions.magnitude, extremes(self.matrix, self.units.size)[1])
 
     @cached_property
-    def is_convex(self) -> bool:
-        """Whether it is so once its choices are made."""
-        rows = self.lazy, self.basic, self.conditions
-        tapes = self.objective.tapes, *(each.functions.tapes for each in rows)
-        return not (self.integer.any() or any(tapes))
-
-    @cached_property
-    def blends(self) -> list[tuple[Indices, Rows]]:
-        """For each level, its columns with two linear members that slope against each other, and
-        a weighted mean of those. A maximum lies above any mean, which shows that abs is not
-        negative, and a minimum below it."""
-        return [_blends(level) for level in self.levels]
+    def means(self) -> Rows:
+        """A maximum of two members lies above any mean of them, and a minimum below it. These
+        are the means in which opposed slopes cancel, which shows that abs is not negative."""
+        found = []
+        for level in self.levels:
+            pairs = level.starts[np.diff(level.starts, append=len(level.rows)) == 2]
+            curved, limits = level.rows.functions.curved, level.rows.upper
+            pairs = pairs[~(curved[pairs] | curved[pairs + 1])]
+            first, second = (level.rows.functions.linear[pairs + k] for k in (0, 1))
+            others = np.full(self.width, -1.0 if level.least else 1.0)
+            others[level.columns] = 0
+            weights = abs(second) @ others, abs(first) @ others
+            mean = combined(rescaled(first, weights[0]), rescaled(second, weights[1]))
+            limit = weights[0] * limits[pairs] + weights[1] * limits[pairs + 1]
+            found.append(at_most(linear_functions(mean), limit))
+        return stacked_rows(found, self.width)
 
     def columns_of(self, choices: Mask) -> Mask:
         """Return the columns in the conditions of some choices."""
@@ -181,9 +173,8 @@ class Program:
         """Return the columns of the user's on which the conditions of some choices depend."""
         used = self.columns_of(choices)
         for level in reversed(self.levels):
-            rows = spans(
-                np.append(level.starts, len(level.rows)), np.flatnonzero(used[level.columns])
-            )
+            starts = np.append(level.starts, len(level.rows))
+            rows = spans(starts, np.flatnonzero(used[level.columns]))
             used |= columns_in(level.rows.functions.take(rows))
         return used & ~self.defined
 
@@ -203,9 +194,7 @@ class Program:
         For the members of a minimum it is negative where the column lies above them.
         """
         excess = self.conditions.excess(point)
-        excess[np.isnan(excess)] = np.inf
-        is_member = self.value_column[self.choice] >= 0
-        distance = np.where(is_member, excess, np.maximum(excess, 0) / self.conditions.length)
+        distance = np.where(self.is_member, excess, np.maximum(excess, 0) / self.conditions.length)
         worst = np.zeros(self.tree.part_count)
         worst[self.option] = -np.inf
         np.maximum.at(worst, self.option, distance)
@@ -218,8 +207,20 @@ class Program:
         """Return each choice's option that a point meets best."""
         return self.tree.least_options(self.shortfalls(self.complete(point)))
 
+    def under(self, options: Mask) -> Mask:
+        """Return the choices all of whose enclosing options are among the given ones."""
+        found, parent = self.parent == 0, self.parent
+        for tier in reversed(self.tree.tiers) if np.any(parent > 0) else ():
+            inner = tier[parent[tier] > 0]
+            found[inner] = options[parent[inner]] & found[self.tree.choice_of[parent[inner]]]
+        return found
+
     def per_choice(self, reduce: np.ufunc, by_option: np.ndarray) -> np.ndarray:
         return reduce.reduceat(by_option, self.tree.option_starts[:-1])
+
+    def per_option(self, by_choice: Mask) -> Mask:
+        """The root, which is option 0, is always true."""
+        return np.append(True, by_choice[self.tree.choice_of[1:]])
 
 
 @dataclass(eq=False)
@@ -235,25 +236,17 @@ class Cells:
 
 
 def columns_in(functions: Functions) -> Mask:
-    used = np.zeros(functions.width, bool)
-    used[functions.linear.indices] = used[functions.factor.indices] = True
-    for tape in functions.tapes.values():
-        used[list(tape.columns.values())] = True
-    return used
+    return np.bincount(incidence(functions)[1], minlength=functions.width) > 0
 
 
-def _blends(level: Level) -> tuple[Indices, Rows]:
-    functions, sizes = level.rows.functions, np.diff(np.append(level.starts, len(level.rows)))
-    pairs = np.flatnonzero((sizes == 2) & ~np.logical_or.reduceat(functions.curved, level.starts))
-    rows, places = level.starts[pairs], np.arange(len(pairs))
-    own = from_entries(
-        places, level.columns[pairs], np.ones(len(pairs)), (len(pairs), functions.width)
-    )
-    first, second = (functions.take(rows + k).linear + own for k in (0, 1))
-    opposed = np.flatnonzero(first.multiply(second).sum(1) < 0)
-    first, second, rows = first[opposed], second[opposed], rows[opposed]
-    weights = np.array([abs(second).sum(1), abs(first).sum(1)])
-    weights /= weights.sum(0)
-    mean = combined(rescaled(first, weights[0]), rescaled(second, weights[1]))
-    limits = weights * level.rows.upper[[rows, rows + 1]]
-    return pairs[opposed], at_most(linear_functions(mean), limits.sum(0))
+def spread(starts: Indices, chosen: Indices) -> tuple[Indices, Indices]:
+    """Return ``spans``, led by the place in ``chosen`` that each of its items stems from."""
+    lengths = starts[chosen + 1] - starts[chosen]
+    return np.repeat(np.arange(len(chosen)), lengths), spans(starts, chosen)
+
+
+def lookup(keys: Indices, wanted: Indices) -> tuple[Mask, Indices]:
+    """Return which of the wanted are among some sorted keys, and the places of those."""
+    place = np.searchsorted(keys, wanted)
+    found = np.append(keys, -1)[place] == wanted
+    return found, place[found]

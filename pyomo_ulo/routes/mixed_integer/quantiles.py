@@ -24,7 +24,7 @@ def counted_picks(program: Program, point: Floats) -> Indices:
     """Return ``Program.picks``, but where options are counted, just those that cost least."""
     picks, tree = program.picks(point), program.tree
     for each in program.cardinalities:
-        worst, rows = np.full(tree.part_count, -np.inf), ~program.on_indicators
+        worst, rows = np.full(tree.part_count, -np.inf), _without_indicators(program)
         excess = program.conditions.excess(program.complete(point))
         np.maximum.at(worst, program.option[rows], excess[rows])
         worst[np.isneginf(worst)] = 0
@@ -34,20 +34,22 @@ def counted_picks(program: Program, point: Floats) -> Indices:
     return picks
 
 
-def quantile_margins(program: Program, domain: NodeDomain) -> Floats:
+def quantile_margins(domain: NodeDomain) -> Floats:
     """Return by how much each condition can be missed while its option is not chosen."""
-    found = np.full(len(program.conditions), np.inf)
+    program, found = domain.program, np.full(len(domain.program.conditions), np.inf)
     for each in program.cardinalities:
         rows = spans(program.condition_starts, np.sort(each.kept))
-        if (rows := rows[~program.on_indicators[rows]]).size:
-            found[rows] = np.fmin(found[rows], _margins(program, domain, each, rows))
+        if (rows := rows[_without_indicators(program)[rows]]).size:
+            found[rows] = np.fmin(found[rows], _margins(domain, each, rows))
     return found
 
 
-def _margins(
-    program: Program, domain: NodeDomain, cardinality: Cardinality, rows: Indices
-) -> Floats:
-    conditions = program.conditions.take(rows)
+def _without_indicators(program: Program) -> Mask:
+    return abs(program.matrix) @ np.isin(np.arange(program.width), program.indicator) == 0
+
+
+def _margins(domain: NodeDomain, cardinality: Cardinality, rows: Indices) -> Floats:
+    program, conditions = domain.program, domain.program.conditions.take(rows)
     matrix = conditions.functions.linear
     _, starts, member = np.unique(program.option[rows], return_index=True, return_inverse=True)
     differs = (matrix.max(0) != matrix.min(0)).toarray().ravel()
@@ -58,17 +60,13 @@ def _margins(
     if too_large or place >= len(starts) - 1 or not np.isfinite(upper - lower).all():
         return np.full(len(rows), np.inf)
     slopes, budget = matrix[:, differs].toarray(), _budget(program, differs)
-    low, high = (
-        end - conditions.upper
-        for end in curved_ranges(conditions.functions, domain.lower, domain.upper)
-    )
+    low, high = curved_ranges(conditions.functions, domain.lower, domain.upper)
+    low, high = low - conditions.upper, high - conditions.upper
     if len(rows) * slopes.size > _MOST_ENTRIES:
         floors = np.maximum.reduceat(low - _highest(-slopes, lower, upper, budget), starts)
         return high + _highest(slopes, lower, upper, budget) - np.sort(floors)[-place - 2]
-    margins = np.zeros(len(rows))
-    for batch in np.array_split(
-        np.arange(len(rows)), 1 + len(rows) * slopes.size // _BATCH_ENTRIES
-    ):
+    margins, batches = np.zeros(len(rows)), 1 + len(rows) * slopes.size // _BATCH_ENTRIES
+    for batch in np.array_split(np.arange(len(rows)), batches):
         gaps = _highest(slopes[batch, None] - slopes, lower, upper, budget)
         gaps = np.minimum.reduceat(gaps + high[batch, None] - low, starts, axis=1)
         gaps[np.arange(len(batch)), member[batch]] = np.inf

@@ -40,17 +40,15 @@ def curve(form):
 
 
 @pytest.mark.parametrize("form", ["minimum", "ordered set", "disjunction"])
-def test_a_piecewise_function_gets_steps_in_its_order(form):
+def test_a_piecewise_function_keeps_its_values(form):
     m, shapes = curve(form), Shapes()
     compiled = compile_structure(recognise(m, shapes=shapes), shapes, Budget())
-    program = as_program(compiled.problem)
-    domain = tightened(program, NodeDomain.of(program), np.inf, Budget())
-    found = reformulate(program, domain, np.ones(1, bool), SAFE_M)
-    for k, x in enumerate([0.5, 2, 3.5, 6, 9]):
+    domain = tightened(NodeDomain.of(as_program(compiled.problem, Budget())), np.inf, Budget())
+    found = reformulate(domain, np.ones(1, bool), SAFE_M)
+    for x in [0.5, 2, 3.5, 6, 9]:
         m.at = pyo.Constraint(expr=m.x == x)
         solve(m, method="mixed_integer")
         m.del_component(m.at)
-        lifted = found.lift(program, np.array([v.value for v in compiled.variables]))
+        lifted = found.draft.lift(np.array([v.value for v in compiled.variables]))
         assert found.problem.rows.excess(lifted).max() < 1e-9
         assert found.problem.piece(0)(lifted) == close_to(np.interp(x, POINTS, VALUES))
-        assert lifted[found.draft.steps].tolist() == [1] * (k + 1) + [0] * (4 - k)

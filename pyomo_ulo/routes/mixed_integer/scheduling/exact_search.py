@@ -48,10 +48,7 @@ class ExactSearch:
             raise Inexact("{} is not linear")
         if (curved := np.flatnonzero(all_rows(program).functions.curved)).size:
             raise Inexact("{} is not linear", row=int(curved[0]))
-        domain, known = (
-            tightened(program, NodeDomain.of(program), np.inf, job.budget),
-            own_steps(program),
-        )
+        domain, known = tightened(NodeDomain.of(program), np.inf, job.budget), own_steps(program)
         program, lower, upper, self._changes = without_cost_columns(
             program, domain.lower, domain.upper
         )

@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,16 +49,12 @@ class Exclusion:
     #: The choice that says just this and nothing more, or -1.
     choice: int
 
-    @property
-    def precedences(self) -> list[Precedence]:
-        return [each for axis in self.axes for each in axis]
-
 
 class OrderBinaries:
     """The binary columns that tell the orders of some pairs, where the model has any."""
 
     def __init__(self, program: Program, pairs: list[Exclusion]) -> None:
-        table = np.array([each for pair in pairs for each in pair.precedences]).reshape(-1, 5)
+        table = np.array([axis for pair in pairs for axis in pair.axes]).reshape(-1, 5)
         pair = np.repeat(np.arange(len(pairs)), [2 * len(each.axes) for each in pairs])
         column, value = binaries_behind(table[:, 3].astype(int), program.indicator)
         used = np.bincount(pair, column < 0, len(pairs))[pair] == 0
@@ -88,6 +85,11 @@ class Arcs:
     binaries: Indices
     binary: Indices
     value: Mask
+
+    def listed(self, *fields: np.ndarray, chosen: Any = slice(None)) -> Iterator[tuple[Any, ...]]:
+        """Yield each arc's earlier and later column, and its entries in the given arrays."""
+        fields = self.earlier, self.later, *fields
+        return zip(*(field[chosen].tolist() for field in fields), strict=True)
 
 
 def binaries_of(program: Program) -> Mask:
@@ -121,27 +123,19 @@ def arcs(rows: Rows, is_binary: Mask) -> Arcs:
     opposed = is_same(slope[first], -slope[second])
     up, down = np.where(slope[first] > 0, [first, second], [second, first])[:, opposed]
     at, size = row[up], slope[up]
-    least, most = (
-        np.bincount(row[switch], end(slope[switch], 0), height)[at]
-        for end in (np.minimum, np.maximum)
-    )
+    least = np.bincount(row, np.minimum(slope, 0) * switch, height)[at]
+    most = np.bincount(row, np.maximum(slope, 0) * switch, height)[at]
     binary = np.full(height, -1)
     binary[row[switch]] = column[switch]
     gaps = (least - rows.upper[at]) / size, (most - rows.upper[at]) / size
-    return Arcs(
-        at, column[up], column[down], *gaps, np.diff(matrix.indptr)[at] - 2, binary[at], most > 0
-    )
+    count = np.diff(matrix.indptr)[at] - 2
+    return Arcs(at, column[up], column[down], *gaps, count, binary[at], most > 0)
 
 
 def least_lengths(program: Program) -> dict[Task, float]:
     """Return how far one column always lies after another, where a shared row says so."""
-    found, lengths = arcs(program.shared, binaries_of(program)), {}
-    order = np.argsort(found.gap)
-    for start, end, gap in zip(
-        *(each[order].tolist() for each in (found.earlier, found.later, found.gap)), strict=True
-    ):
-        lengths[start, end] = gap
-    return lengths
+    found = arcs(program.shared, binaries_of(program))
+    return {(u, v): gap for u, v, gap in found.listed(found.gap, chosen=np.argsort(found.gap))}
 
 
 def exclusions(program: Program, lengths: dict[Task, float]) -> list[Exclusion]:
@@ -163,17 +157,16 @@ def _precedences(program: Program) -> dict[int, list[Precedence]]:
     implied: dict[int, list[Precedence]] = defaultdict(list)
     is_binary = binaries_of(program)
     found = arcs(program.conditions, is_binary)
-    plain = (found.binaries == 0) & (program.value_column[program.choice[found.row]] < 0)
-    fields = found.earlier, found.later, found.gap, program.option[found.row], found.row
-    for each in map(Precedence, *(field[plain].tolist() for field in fields)):
+    plain = (found.binaries == 0) & ~program.is_member[found.row]
+    fields = found.gap, program.option[found.row], found.row
+    for each in starmap(Precedence, found.listed(*fields, chosen=plain)):
         implied[each.literal].append(each)
         # The indicator of a top-level option may stand for it in a row of logic.
         if (column := int(program.indicator[each.literal])) >= 0:
             implied[binary_literal(program, column, True)].append(each)
     found = arcs(program.shared, is_binary)
-    literal = binary_literal(program, found.binary, found.value)
-    fields = found.earlier, found.later, found.strictest, literal, ~found.row
-    for each in map(Precedence, *(field[found.binaries == 1].tolist() for field in fields)):
+    fields = found.strictest, binary_literal(program, found.binary, found.value), ~found.row
+    for each in starmap(Precedence, found.listed(*fields, chosen=found.binaries == 1)):
         implied[each.literal].append(each)
     return implied
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -27,9 +26,6 @@ from pyomo_ulo.subsolvers.subsolver import LINEAR, SubsolverRefusal
 _MANY_PAIRS, _MANY_ITEMS = 40, 7
 #: On integers with more values than this, branch and cut is as good.
 _SMALL_RANGE = 100
-#: How many variables a message names.
-_NAMED = 4
-_INSTALL = "Install pyomo_ulo[cpsat]"
 
 
 @dataclass(eq=False)
@@ -63,22 +59,21 @@ def decide(job: Job, program_of: Callable[[Job], Program]) -> Handover:
         return Handover(None, [*notes, ("cpsat", f"not used, as {_blame(job, program, error)}")])
     if search.has_distances:  # only an LP bounds their sum
         return Handover(None, notes)
-    if not cpsat.is_installed():
-        return Handover(None, [*notes, ("cpsat", f"is likely to be much faster here. {_INSTALL}")])
-    if (failure := cpsat.load_error()) is not None:
-        return Handover(None, [*notes, ("cpsat", f"not used, as it cannot be loaded ({failure})")])
+    if (absence := _absence()) is not None:
+        return Handover(None, [*notes, ("cpsat", f"is likely to be much faster, but {absence}")])
     return Handover(search, notes)
 
 
+def _absence() -> str | None:
+    if cpsat.is_installed() and cpsat.load_error() is None:
+        return None
+    why = f"cannot be loaded ({cpsat.load_error()})" if cpsat.is_installed() else "is not available"
+    return f"{why}. Install pyomo_ulo[cpsat]"
+
+
 def _by_name(job: Job, program: Program) -> Handover:
-    if not cpsat.is_installed():
-        raise SubsolverRefusal(
-            f"Subsolver 'cpsat' is not available. {_INSTALL}, or choose another."
-        )
-    if (failure := cpsat.load_error()) is not None:
-        raise SubsolverRefusal(
-            f"Subsolver 'cpsat' cannot be loaded ({failure}). {_INSTALL} anew, or choose another."
-        )
+    if (absence := _absence()) is not None:
+        raise SubsolverRefusal(f"Subsolver 'cpsat' {absence}, or choose another.")
     cpsat.parameters(job.config.subsolver_options or {})
     try:
         return Handover(ExactSearch(job, program), _structure(program))
@@ -122,8 +117,7 @@ def _by_options(program: Program) -> int:
     rectangles that may turn, or of tasks that may share a machine."""
     listed = (own_steps(program)[0] > 0) & ~program.integer & ~program.defined
     found = arcs(program.conditions, binaries_of(program) | listed)
-    fields = found.earlier, found.later, program.option[found.row]
-    stated = set(zip(*(field.tolist() for field in fields), strict=True))
+    stated = set(found.listed(program.option[found.row]))
     ordered = {(u, v) for u, v, option in stated if (v, u, option) not in stated}  # no equations
     return sum((later, earlier) in ordered for earlier, later in ordered) // 2
 
@@ -134,8 +128,7 @@ def _by_big_m(program: Program) -> int:
     is_binary, rows = binaries_of(program), program.shared
     found, free = arcs(rows, is_binary), is_binary & ~columns_in(program.objective)
     used = (abs(rows.functions.linear) @ free)[found.row] > 0
-    ends = zip(found.earlier[used].tolist(), found.later[used].tolist(), strict=True)
-    gaps = dict(zip(ends, found.strictest[used].tolist(), strict=True))
+    gaps = {(u, v): gap for u, v, gap in found.listed(found.strictest, chosen=used)}
     return sum(gap + gaps.get((v, u), -math.inf) > 0 for (u, v), gap in gaps.items()) // 2
 
 
@@ -144,33 +137,23 @@ def _is_puzzle(program: Program) -> bool:
     on several of them. A choice between bounds, or between a bound and a constraint, has a small
     hull."""
     own = ~program.defined
-    if not program.integer[own].all() or np.any(
-        (program.upper - program.lower)[own] > _SMALL_RANGE
-    ):
+    if not np.all((program.integer & (program.upper - program.lower <= _SMALL_RANGE))[own]):
         return False
     several = np.bincount(program.entry_row, own[program.matrix.indices], len(program.option)) > 1
-    options = np.unique(program.option[several & (program.value_column[program.choice] < 0)])
+    options = np.unique(program.option[several & ~program.is_member])
     return bool(np.sum(np.bincount(program.tree.choice_of[options]) > 1) >= _MANY_PAIRS)
 
 
 def _structure(program: Program) -> list[tuple[str, str]]:
-    found = cliques(program)
-    counts, notes = Counter(len(each.axes) for each in found), []
+    notes = []
     for axes, heading, items in ((1, "machines", "tasks"), (2, "packings", "rectangles")):
-        if counts[axes]:
-            most = max(len(each) for each in found if len(each.axes) == axes)
-            notes.append((heading, f"{counts[axes]}, of up to {most} {items}"))
+        if sizes := [len(each) for each in cliques(program) if len(each.axes) == axes]:
+            notes.append((heading, f"{len(sizes)}, of up to {max(sizes)} {items}"))
     return notes
 
 
 def _blame(job: Job, program: Program, error: Inexact) -> str:
-    compiled = job.compiled
     if (columns := error.columns) is not None:
-        own = columns[columns < len(job.problem.lower)]
-        own = own[np.isin(job.written_columns(own), compiled.user_columns)]
-        return error.reason.format(job.names(own, _NAMED) or "a minimum or maximum")
-    row = -1 if error.row is None else int(program.origins[error.row])
-    if row >= 0 and job.normal is not None:
-        row = int(job.normal.origins[row])
-    source = compiled.sources[row] if row >= 0 else compiled.structure.objective
+        return error.reason.format(job.names(columns[columns < len(job.problem.lower)]))
+    source = job.source(-1 if error.row is None else program.origins[error.row])
     return error.reason.format(f"'{source.name}'")

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from pyomo_ulo.routes.job import Job
-from pyomo_ulo.routes.mixed_integer.polishing import Polisher
+from pyomo_ulo.routes.mixed_integer.polishing import descend
 from pyomo_ulo.routes.mixed_integer.program import Program
 from pyomo_ulo.routes.mixed_integer.scheduling.cost_columns import without_cost_columns
 from pyomo_ulo.routes.mixed_integer.scheduling.differences import Inexact
-from pyomo_ulo.routes.mixed_integer.scheduling.handover import Handover
+from pyomo_ulo.routes.mixed_integer.scheduling.exclusions import OrderBinaries
 from pyomo_ulo.routes.mixed_integer.scheduling.horizon import horizon
 from pyomo_ulo.routes.mixed_integer.scheduling.resources import resources
-from pyomo_ulo.routes.mixed_integer.scheduling.tabu import first_schedule
+from pyomo_ulo.routes.mixed_integer.scheduling.tabu import TabuSearch
 from pyomo_ulo.routes.mixed_integer.tightening import NodeDomain, tightened
 from pyomo_ulo.search.run import Run
 from pyomo_ulo.subsolvers.subsolver import LINEAR
@@ -24,21 +24,18 @@ from pyomo_ulo.subsolvers.subsolver import LINEAR
 _TIME_SHARE = 0.3
 
 
-def opening(job: Job, program: Program, handover: Handover, run: Run[Any]) -> NodeDomain | None:
-    """Return where the search is to go on, or None if CP-SAT has left it nothing to do."""
-    polisher = Polisher(job.problem, program, job.oracle, job.threads)
-    if handover.search is not None:
-        if job.memory is not None and job.memory.point is not None:
-            polisher.polish(run, job.problem.complete(job.memory.point))
-        if handover.search(run):
-            return None
+def opening(job: Job, run: Run[Any], program: Program) -> NodeDomain:
+    """Seek a first schedule, and return a domain within which some optimum lies."""
     domain = NodeDomain.of(program)
-    if not resources(program):
+    if not (found := resources(program)):
         return domain
-    known = tightened(program, domain, np.inf, run.budget)
+    known = tightened(domain, np.inf, run.budget)
     budget = run.budget.part(_TIME_SHARE * run.budget.left())
-    if (point := first_schedule(program, known.lower, run.settings.seed, budget)) is not None:
-        polisher.descend(run, point)
+    machines = [each.axes[0] for each in found if len(each.axes) == 1]
+    search = TabuSearch(program, machines, known.lower, run.settings.seed) if machines else None
+    if search is not None and (point := search.best(budget)) is not None:
+        OrderBinaries(program, [pair for each in found for pair in each.pairs]).fill(point)
+        descend(job, run, program, point)
         run.checkpoint()
     # A horizon holds an optimum of this problem, which need not be one that an acceptor takes.
     if job.acceptors or job.problem.kind not in LINEAR:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,31 +11,21 @@ from pyomo_ulo.routes.mixed_integer.program import Program
 from pyomo_ulo.routes.mixed_integer.scheduling.differences import components
 from pyomo_ulo.routes.mixed_integer.scheduling.exclusions import arcs, binaries_of
 
-#: For each column, its neighbours on one side, each with the gap to it.
-Neighbours = list[list[tuple[int, float]]]
 
-
-@dataclass(eq=False)
 class PrecedenceGraph:
     """``x[v] - x[u] >= gap`` for each ``(v, gap)`` in ``after[u]``. Some may be left out."""
 
-    after: Neighbours
-    before: Neighbours
-
-    @classmethod
-    def of(cls, program: Program) -> PrecedenceGraph:
+    def __init__(self, program: Program) -> None:
         found, width = arcs(program.shared, binaries_of(program)), program.width
         used = np.flatnonzero(found.binaries == 0)
         # Cycles stem from equations and from longest waits. They lose the arcs that point back.
         for forward in (found.gap >= 0, found.gap > 0, np.zeros(len(found.gap), bool)):
             cycle = components(found.earlier[used], found.later[used], width, "strong")
             used = used[forward[used] | (cycle[found.earlier[used]] != cycle[found.later[used]])]
-        graph = cls([[] for _ in range(width)], [[] for _ in range(width)])
-        for arc in zip(
-            *(each[used].tolist() for each in (found.earlier, found.later, found.gap)), strict=True
-        ):
-            graph.link(*arc)
-        return graph
+        self.after: list[list[tuple[int, float]]] = [[] for _ in range(width)]
+        self.before: list[list[tuple[int, float]]] = [[] for _ in range(width)]
+        for arc in found.listed(found.gap, chosen=used):
+            self.link(*arc)
 
     def link(self, earlier: int, later: int, gap: float) -> None:
         self.after[earlier].append((later, gap))

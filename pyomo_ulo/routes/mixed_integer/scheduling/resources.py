@@ -85,10 +85,6 @@ def cliques(program: Program) -> list[Resource]:
     return [resource for resource in resources(program) if len(resource) >= _FEWEST_ITEMS]
 
 
-def machines(program: Program) -> list[Axis]:
-    return [resource.axes[0] for resource in resources(program) if len(resource.axes) == 1]
-
-
 def _as_rectangles(found: list[Exclusion], width: int) -> list[Exclusion]:
     """Order the axes alike, and tell which side along goes with which side across.
 
@@ -158,10 +154,8 @@ def _resource(items: list[_Item], edges: _Graph, lengths: dict[Task, float]) -> 
         length = np.array([0 if task[0] == task[1] else lengths[task] for task in tasks])
         fits = [(left, right, length + left + right) for left, right in _fits(gap)]
         # Where a rectangle without area may lie is a matter of convention.
-        fits = [
-            fit for fit in fits if fit[2].min() > 0 or (fit[2].min() == 0 and len(items[0]) == 1)
-        ]
-        if not fits:
+        least = 0.0 if len(items[0]) == 1 else np.finfo(float).tiny
+        if not (fits := [fit for fit in fits if fit[2].min() >= least]):
             return None
         start, end = np.array(tasks).T
         axes.append(Axis(start, end, *max(fits, key=lambda fit: fit[2].sum()), gap, literal))
