@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import argparse
 import sys
+from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
+from typing import Any
 
 from pyomo.common.errors import ApplicationError
 from pyomo.scripting.pyomo_parser import add_subparser
@@ -63,6 +64,7 @@ SIMULATOR_OPTIONS = {
     "upsilon": (float, "how strongly the same constraints tend to be active for all pieces (0)"),
     "edge_density": (float, "the share of the pairs of pieces that are neighbours (0.002)"),
 }
+_KINDS = {int: "a whole number", float: "a number"}
 
 
 def _run(arguments: argparse.Namespace) -> int:
@@ -76,41 +78,25 @@ def _run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _suite(name: str) -> str:
-    if name not in SUITES:
-        raise argparse.ArgumentTypeError(f"'{name}' is not one of {', '.join(SUITES)}")
-    return name
+def _checked(kind: Callable[[str], Any], holds: Callable[[Any], Any], complaint: str) -> Any:
+    """Return a type for argparse, which says ``complaint`` of a text that it cannot take."""
+
+    def read(text: str) -> Any:
+        with suppress(ValueError):
+            if holds(value := kind(text)):
+                return value
+        raise argparse.ArgumentTypeError(complaint.format(text))
+
+    return read
 
 
-def _numbers(kind: type, text: str) -> list[float]:
-    """Read numbers that commas separate."""
-    try:
-        return [kind(word) for word in text.split(",")]
-    except ValueError:
-        expected = "a whole number" if kind is int else "a number"
-        raise argparse.ArgumentTypeError(
-            f"'{text}' is not {expected}, or several with commas between them"
-        ) from None
+def _numbers(kind: type) -> Any:
+    complaint = f"'{{}}' is not {_KINDS[kind]}, or several with commas between them"
+    return _checked(lambda text: list(map(kind, text.split(","))), bool, complaint)
 
 
-def _positive(kind: type, text: str) -> float:
-    with suppress(ValueError):
-        if (number := kind(text)) > 0:
-            return number
-    expected = "a whole number" if kind is int else "a number"
-    raise argparse.ArgumentTypeError(f"'{text}' is not {expected} above 0")
-
-
-def _folder(text: str) -> Path:
-    if not Path(text).is_dir():
-        raise argparse.ArgumentTypeError(f"there is no folder '{text}'")
-    return Path(text)
-
-
-def _existing(text: str) -> Path:
-    if not Path(text).exists():
-        raise argparse.ArgumentTypeError(f"there is no file or folder '{text}'")
-    return Path(text)
+def _positive(kind: type) -> Any:
+    return _checked(kind, lambda number: number > 0, f"'{{}}' is not {_KINDS[kind]} above 0")
 
 
 def _declare(parser: argparse.ArgumentParser) -> None:
@@ -130,8 +116,11 @@ def _declare(parser: argparse.ArgumentParser) -> None:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     bench.set_defaults(runners={name: runner for name, (runner, _) in SUITES.items()})
-    add, count, seconds = bench.add_argument, partial(_positive, int), partial(_positive, float)
-    add("suites", type=_suite, nargs="*", metavar="SUITE", help="default: published")
+    add, count, seconds = bench.add_argument, _positive(int), _positive(float)
+    suite = _checked(str, SUITES.get, f"'{{}}' is not one of {', '.join(SUITES)}")
+    existing = _checked(Path, Path.exists, "there is no file or folder '{}'")
+    folder = _checked(Path, Path.is_dir, "there is no folder '{}'")
+    add("suites", type=suite, nargs="*", metavar="SUITE", help="default: published")
     add("--quick", action="store_true", help="use small instances, to try the benchmark out")
     add("--only", default="", metavar="TEXT", help="keep the instances whose name has this text")
     add("--compare", action="store_true", help="also run 'classic' and a big-M MILP")
@@ -143,8 +132,8 @@ def _declare(parser: argparse.ArgumentParser) -> None:
         help="seconds for which each plain loop is timed; the expert's gets six times as many (1)",
     )
     add("--seeds", type=count, default=3, help="seeds for each random family (3)")
-    add("--mps", type=_existing, nargs="+", default=[], help="files or folders for the suite 'mps'")
-    add("--data", type=_folder, nargs="+", default=[], help="folders with public data sets")
+    add("--mps", type=existing, nargs="+", default=[], help="files or folders for the suite 'mps'")
+    add("--data", type=folder, nargs="+", default=[], help="folders with public data sets")
     add("--output", type=Path, help="a folder for CSV files and figures")
     add = bench.add_argument_group("the suite 'protocol'").add_argument
     add("--instance", choices=("big_n", "easy", "hard"), default="easy", help="its size (easy)")
@@ -159,8 +148,8 @@ def _declare(parser: argparse.ArgumentParser) -> None:
     )
     add = simulate.add_argument
     for name, (kind, meaning) in SIMULATOR_OPTIONS.items():
-        values = partial(_numbers, kind)
-        add(f"--{name.replace('_', '-')}", type=values, nargs="+", metavar="VALUE", help=meaning)
+        flag = f"--{name.replace('_', '-')}"
+        add(flag, type=_numbers(kind), nargs="+", metavar="VALUE", help=meaning)
     add("--instances", type=int, default=10, help="random graphs (10)")
     add("--starts", type=int, default=250, help="starting pieces in each (250)")
     add("--seed", type=int, default=0)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,7 +20,7 @@ from pyomo_ulo.reading.compiling.compiler import Compiled
 from pyomo_ulo.reading.structure import Definition
 from pyomo_ulo.routes.job import Job
 from pyomo_ulo.routes.selection import Selection
-from pyomo_ulo.search.conflict.deletion import DeletionFilter, Judge, Trial
+from pyomo_ulo.search.conflict.deletion import DeletionFilter, Trial
 from pyomo_ulo.search.conflict.system import ALWAYS, DEFINING, System, defining_groups
 from pyomo_ulo.search.run import Settings, Termination
 from pyomo_ulo.solver.options import ULOConfig
@@ -159,7 +158,9 @@ class _Explainer:
         part = part.restricted(found.members)
         found.try_hint(self._subsolvers_iis(part), partial(self._by_route, part))
         # The continuous relaxation is cheap, restarts warm, and has Farkas certificates.
-        with self._persistent_judge(part) as judge:
+        problem, owners = part.as_lazy_rows(integer=False)
+        with self._oracle(part, problem, self._job.budget) as oracle:
+            judge = partial(self._by_relaxation, part, oracle, owners)
             if (trial := judge(found.members)).feasible is False:
                 found.try_hint(trial.core, judge)
                 found.reduce(judge, exact=part.is_convex)
@@ -195,7 +196,7 @@ class _Explainer:
         problem, owners = part.as_lazy_rows(integer=False, bounds=False)
         if not len(problem.rows):
             return Trial(None)
-        with closing(self._selection(part, problem).oracle(problem, self._job.budget)) as oracle:
+        with self._oracle(part, problem, self._job.budget) as oracle:
             answer = oracle.solve(0, np.arange(len(owners)))
         if answer.status is Status.INFEASIBLE:
             support = np.append(owners[answer.active], part.column_members)
@@ -208,12 +209,9 @@ class _Explainer:
         if not self._job.selection.abilities.finds_conflicts:
             return None
         problem, owners = part.as_lazy_rows(integer=True)
-        budget = self._job.budget.part(self._seconds)
-        with closing(self._selection(part, problem).oracle(problem, budget)) as oracle:
-            try:
-                rows = oracle.iis(np.arange(len(owners)))
-            except (Exhausted, SubsolverRefusal):
-                return None
+        budget, rows = self._job.budget.part(self._seconds), None
+        with self._oracle(part, problem, budget) as oracle, suppress(Exhausted, SubsolverRefusal):
+            rows = oracle.iis(np.arange(len(owners)))
         return None if rows is None else owners[rows]
 
     def _by_route(self, system: System, members: Indices) -> Trial:
@@ -243,21 +241,13 @@ class _Explainer:
             return Trial(True, result.point)
         return Trial(False if result.termination is Termination.INFEASIBLE else None)
 
-    @contextmanager
-    def _persistent_judge(self, part: System) -> Iterator[Judge]:
-        problem, owners = part.as_lazy_rows(integer=False)
-        budget: Budget = self._job.budget
-
-        def judge(members: Indices) -> Trial:
-            budget.check()
-            answer = oracle.solve(0, np.flatnonzero(np.isin(owners, members)))
-            if answer.status is not Status.INFEASIBLE:
-                return Trial(True if answer.status is Status.SOLVED else None)
-            core = owners[answer.active] if answer.active.size else None
-            return self._qualified(part, members, Trial(False, core=core))
-
-        with closing(self._selection(part, problem).oracle(problem, budget)) as oracle:
-            yield judge
+    def _by_relaxation(self, part: System, oracle: Any, owners: Indices, members: Indices) -> Trial:
+        self._job.budget.check()
+        answer = oracle.solve(0, np.flatnonzero(np.isin(owners, members)))
+        if answer.status is not Status.INFEASIBLE:
+            return Trial(True if answer.status is Status.SOLVED else None)
+        core = owners[answer.active] if answer.active.size else None
+        return self._qualified(part, members, Trial(False, core=core))
 
     def _qualified(self, part: System, members: Indices, trial: Trial) -> Trial:
         """``x**2 <= t**2`` was read as a cone because ``t >= 0``, and an M comes from bounds too.
@@ -275,6 +265,9 @@ class _Explainer:
         source, bound = self._premises.T
         sources = np.append(members, part.row_members[part.row_members < 0])
         return np.union1d(members, bound[np.isin(source, sources)])
+
+    def _oracle(self, part: System, problem: Problem, budget: Budget) -> closing[Any]:
+        return closing(self._selection(part, problem).oracle(problem, budget))
 
     def _selection(self, part: System, problem: Problem) -> Selection:
         selection = self._job.selection

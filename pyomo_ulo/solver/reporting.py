@@ -138,12 +138,12 @@ class Reporter:
                 details.conflict = explain(job, result.working_rows)
             details.message += " " + self._of_conflict(details.conflict)
         report = Report(ending, details, loader, self._bounds(run), compiled)
-        if self._config.best != 1 and details.ranking:
+        if details.conflict:
+            report.findings = f"Conflict:\n{details.conflict}"
+        elif self._config.best != 1 and details.ranking:
             report.findings = f"Ranking:\n{details.ranking}"
         elif isinstance(details.piece, tuple) and details.choices:
             report.findings = f"Choices:\n{as_text(choice_rows(details.choices))}"
-        if details.conflict:
-            report.findings = f"Conflict:\n{details.conflict}"
         if report.findings:
             self._log.write("\n" + report.findings)
         return report
