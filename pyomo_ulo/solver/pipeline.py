@@ -24,14 +24,13 @@ from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.routes.selection import Selection, check_subsolver, select
 from pyomo_ulo.search.run import Settings, cut_short
 from pyomo_ulo.solver.audit import audited
-from pyomo_ulo.solver.cut_loop import cut_loop
+from pyomo_ulo.solver.cut_loop import cut_loop, function_for
 from pyomo_ulo.solver.jumps import across_jumps
 from pyomo_ulo.solver.log import Log, describe
 from pyomo_ulo.solver.presolving import presolve, presolved, route_of, take_route
 from pyomo_ulo.solver.range_bound import with_range_bound
 from pyomo_ulo.solver.reporting import Report, Reporter, unstarted
 from pyomo_ulo.solver.routing import describe_route, lists_pieces
-from pyomo_ulo.solver.separator import function_for
 from pyomo_ulo.solver.warm import kept_by
 from pyomo_ulo.subsolvers.registry import installed
 from pyomo_ulo.threads import Threads
