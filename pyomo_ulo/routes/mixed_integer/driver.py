@@ -17,12 +17,12 @@ from pyomo_ulo.errors import StructureError
 from pyomo_ulo.problem.assembly import convex_relaxation
 from pyomo_ulo.problem.presolve.blocks import IndependentBlock
 from pyomo_ulo.routes.job import Job
-from pyomo_ulo.routes.mixed_integer.branching import Split, Tree, highest_value
 from pyomo_ulo.routes.mixed_integer.polishing import descend, polish
 from pyomo_ulo.routes.mixed_integer.probing import probed
 from pyomo_ulo.routes.mixed_integer.program import Program
 from pyomo_ulo.routes.mixed_integer.reformulation import Reformulation, reformulate
 from pyomo_ulo.routes.mixed_integer.tightening import SAFE_M, NodeDomain, tightened
+from pyomo_ulo.routes.mixed_integer.tree import Split, Tree, highest_value
 from pyomo_ulo.search.run import Finished, Run, Termination
 
 #: A point of a reformulation is a solution as it stands if its value is met this closely.

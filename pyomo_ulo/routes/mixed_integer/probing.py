@@ -14,9 +14,9 @@ from pyomo_ulo.problem.assembly import from_entries, linear_functions, stacked_r
 from pyomo_ulo.problem.choices import ChoiceTree
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.routes.job import Job
-from pyomo_ulo.routes.mixed_integer.branching import highest_value
 from pyomo_ulo.routes.mixed_integer.reformulation import Reformulation
 from pyomo_ulo.routes.mixed_integer.tightening import SAFE_M, NodeDomain, objective_cuts, tightened
+from pyomo_ulo.routes.mixed_integer.tree import highest_value
 from pyomo_ulo.search.run import Run
 
 #: The sides in the first batch. Batches double, and end once one bounds nothing.
