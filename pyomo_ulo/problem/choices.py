@@ -135,13 +135,11 @@ class ChoiceTree:
     @cached_property
     def expansion(self) -> tuple[Indices, Indices]:
         """The parts of all pieces end to end, each led by the root, and where each begins."""
-        if len(self.held) == 1:
-            options = np.array(self.options(self.held[0]))
-            parts = np.column_stack([0 * options, options]).ravel()
-            return parts, np.arange(0, len(parts) + 1, 2)
-        if self.piece_count == 1:
-            parts = np.append(0, self.follow(self.option_starts[:-1]))
-            return parts, np.array([0, len(parts)])
+        if self.is_flat:  # a piece's number has a digit for each choice
+            sizes = np.append(1, np.diff(self.option_starts)[self.held])
+            digits = np.arange(self.piece_count)[:, None] // (self.piece_count // np.cumprod(sizes))
+            parts = (np.append(0, self.option_starts[self.held]) + digits % sizes).ravel()
+            return parts, np.arange(0, len(parts) + 1, len(sizes))
         listed, starts = [], [0]
         for piece in self.pieces():
             listed += [0, *piece]

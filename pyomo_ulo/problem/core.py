@@ -4,25 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.problem import Piece, Problem
 from pyomo_ulo.problem.rows import Rows
-
-
-class _RowCache:
-    """Keeps the rows that it took last, as one piece after another is checked on the same."""
-
-    def __init__(self, rows: Rows) -> None:
-        self._rows = rows
-        self._last: tuple[Indices, Rows] | None = None
-
-    def __call__(self, chosen: Indices) -> Rows:
-        if self._last is None or not np.array_equal(self._last[0], chosen):
-            self._last = chosen.copy(), self._rows.take(chosen)
-        return self._last[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +32,14 @@ class Core:
 
     @classmethod
     def of(cls, problem: Problem) -> Core:
+        @lru_cache(1)  # one piece after another is checked on the same rows
+        def take(chosen: bytes) -> Rows:
+            return problem.lazy.take(np.frombuffer(chosen, np.int64))
+
         return cls(
             problem.bounds,
             problem.basic,
-            _RowCache(problem.lazy),
+            lambda chosen: take(chosen.astype(np.int64).tobytes()),
             problem.lazy_count,
             problem.kind.removeprefix("MI"),
             problem.has_squares,

@@ -21,10 +21,6 @@ Matrix: TypeAlias = Any
 DENSE_SHARE = 0.25
 #: The entries of a slab: few enough for its temporary arrays to stay in the cache.
 _SLAB = 1 << 15
-#: Rows that all have one length, up to this, are reduced faster by columns than by ``reduceat``.
-_SHORT = 4
-#: So many rows of a dense matrix show most of its columns to be in use.
-_FIRST_ROWS = 32
 
 
 def is_dense(matrix: Matrix) -> bool:
@@ -76,24 +72,14 @@ def compressed(matrix: Matrix) -> sparse.csr_array:
     """Return the matrix in sparse form, several times faster than SciPy would."""
     if not is_dense(matrix):
         return matrix
-    height, width = matrix.shape
-    kind = np.int32 if matrix.size < 2**31 else np.int64
-    starts, values, columns = np.zeros(height + 1, kind), [np.zeros(0)], [np.zeros(0, kind)]
-    for rows in slabs(matrix):
-        entries = matrix[rows].ravel()
-        places = np.flatnonzero(entries != 0)
-        edges = np.arange(len(matrix[rows]) + 1) * width
-        ends = np.searchsorted(places, edges)
-        values.append(entries.take(places))
-        columns.append((places - np.repeat(edges[:-1], np.diff(ends))).astype(kind))
-        starts[1:][rows] = starts[rows.start] + ends[1:]
-    return sparse.csr_array((np.concatenate(values), np.concatenate(columns), starts), matrix.shape)
+    held, kind = matrix != 0, np.int32 if matrix.size < 2**31 else np.int64
+    columns = np.broadcast_to(np.arange(matrix.shape[1], dtype=kind), matrix.shape)[held]
+    starts = np.append(0, np.cumsum(held.sum(axis=1))).astype(kind)
+    return sparse.csr_array((matrix[held], columns, starts), matrix.shape)
 
 
 def entry_count(matrix: Matrix) -> int:
-    if not is_dense(matrix):
-        return int(matrix.nnz)
-    return sum(int(np.count_nonzero(matrix[rows] != 0)) for rows in slabs(matrix))
+    return int(np.count_nonzero(matrix) if is_dense(matrix) else matrix.nnz)
 
 
 def rows_of(matrix: Matrix, chosen: Indices) -> Matrix:
@@ -112,45 +98,41 @@ def rows_of(matrix: Matrix, chosen: Indices) -> Matrix:
 
 def used_columns(matrix: Matrix) -> Indices:
     """Return the columns that have an entry."""
-    if not is_dense(matrix):
-        return np.flatnonzero(np.bincount(matrix.indices, minlength=matrix.shape[1]))
-    used, start, step = np.zeros(matrix.shape[1], bool), 0, _FIRST_ROWS
-    while start < len(matrix) and (unseen := np.flatnonzero(~used)).size:
-        used[unseen] = (matrix[start : start + step, unseen] != 0).any(axis=0)
-        start, step = start + step, max(1, _SLAB // len(unseen))
-    return np.flatnonzero(used)
+    return np.flatnonzero(matrix.any(axis=0) if is_dense(matrix) else np.bincount(matrix.indices))
 
 
 def per_row(reduce: np.ufunc, matrix: sparse.csr_array, entries: Floats, empty: float) -> Floats:
     """Reduce, row by row, an array that runs beside a sparse matrix's entries."""
-    lengths = np.diff(matrix.indptr)
-    if len(lengths) and 0 < (length := lengths[0]) <= _SHORT and np.all(lengths == length):
-        result = entries[::length].astype(float)
-        for k in range(1, length):
-            reduce(result, entries[k::length], out=result)
-        return result
-    result, filled = np.full(len(lengths), empty), lengths > 0
+    result, filled = np.full(matrix.shape[0], empty), np.diff(matrix.indptr) > 0
     result[filled] = reduce.reduceat(entries, matrix.indptr[:-1][filled])
     return result
 
 
-def row_extremes(matrix: Matrix) -> tuple[Floats, Floats]:
-    """Return the sizes of each row's least and largest nonzero entry: inf and 0 if it has none."""
+def extremes(matrix: Matrix, sizes: Floats) -> tuple[Floats, Floats]:
+    """Return each row's least and largest nonzero term, or inf and 0, for columns of some sizes."""
     if not is_dense(matrix):
-        size = np.abs(matrix.data)
-        return per_row(np.minimum, matrix, size, np.inf), per_row(np.maximum, matrix, size, 0.0)
-    least, most = np.zeros(len(matrix)), np.zeros(len(matrix))
-    if matrix.size:
-        for rows in slabs(matrix):
-            size = np.abs(matrix[rows], order="C").ravel()
-            starts = np.arange(0, len(size), matrix.shape[1])
-            # Sizes are ordered as their bits are, and 0 less 1 wraps round to the largest.
-            bits, one = size.view(np.uint64), np.uint64(1)
-            most[rows] = np.maximum.reduceat(bits, starts).view(float)
-            bits -= one
-            least[rows] = (np.minimum.reduceat(bits, starts) + one).view(float)
-    least[most == 0] = np.inf
+        terms = np.abs(matrix.data) * sizes[matrix.indices]
+        least = per_row(np.minimum, matrix, np.where(terms > 0, terms, np.inf), np.inf)
+        return least, per_row(np.maximum, matrix, terms, 0.0)
+    least, most = np.full(len(matrix), np.inf), np.zeros(len(matrix))
+    for rows in slabs(matrix) if matrix.size else ():
+        terms = np.abs(rescaled(matrix[rows], None, sizes), order="C").ravel()
+        starts = np.arange(0, len(terms), matrix.shape[1])
+        most[rows] = np.maximum.reduceat(terms, starts)
+        terms[terms == 0] = np.inf
+        least[rows] = np.minimum.reduceat(terms, starts)
     return least, most
+
+
+def row_extremes(matrix: Matrix) -> tuple[Floats, Floats]:
+    return extremes(matrix, np.ones(matrix.shape[1]))
+
+
+def sums(matrix: Matrix, sizes: Floats) -> Floats:
+    """Return the sum of the sizes of each row's terms."""
+    if not is_dense(matrix):
+        return per_row(np.add, matrix, np.abs(matrix.data) * sizes[matrix.indices], 0.0)
+    return np.concatenate([np.zeros(0), *(np.abs(matrix[rows]) @ sizes for rows in slabs(matrix))])
 
 
 def row_lengths(matrix: Matrix) -> Floats:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.problem.algebra import Functions
-from pyomo_ulo.problem.matrices import Matrix, entry_count, is_dense, rows_of
+from pyomo_ulo.problem.matrices import Matrix, compressed, entry_count, is_dense, rows_of
+from pyomo_ulo.problem.presolve.intervals import entry_rows
 from pyomo_ulo.problem.tape import Tape
 
 #: Functions that bend where their argument is about 1.
@@ -21,31 +21,18 @@ _BENDING = {"exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", 
 _Monomial = tuple[float, dict[int, float]] | None
 
 
-@dataclass(eq=False)
 class Monomials:
-    """Term t belongs to the sum ``owner[t]``, and its coefficient has the size ``2**bits[t]``.
-
-    Term ``term[k]`` holds column ``column[k]`` to the power ``power[k]``.
-    """
-
-    owner: Indices
-    bits: Floats
-    term: Indices
-    column: Indices
-    power: Floats
-
-
-class Collector:
     """Gathers the monomials of functions, one block after another."""
 
     def __init__(self) -> None:
-        none = np.zeros(0, np.int64)
-        self._blocks: list[tuple[Any, ...]] = [(none, np.zeros(0), none, none, np.zeros(0))]
+        self._blocks: list[tuple[Any, ...]] = []
         self._sum_count = self._term_count = 0
 
-    def finish(self) -> Monomials:
+    def finish(self) -> tuple[Any, ...]:
+        """Return each term's sum and the bits of its coefficient; and for each of the terms'
+        factors its term, its column and its power."""
         blocks, self._blocks = self._blocks, []  # or they would double the memory
-        return Monomials(*map(np.concatenate, zip(*blocks, strict=True)))
+        return tuple(map(np.concatenate, zip(*blocks, strict=True)))
 
     def add(self, functions: Functions, constants: list[Floats], most_entries: int) -> None:
         """Add each function and its constants as a sum, and each of its residuals as another."""
@@ -74,13 +61,9 @@ class Collector:
         self._term_count += len(owner)
 
     def _add_matrix(self, sums: Indices, matrix: Matrix, powers: Floats | None = None) -> None:
-        if is_dense(matrix):
-            row, column = np.nonzero(matrix)
-            values = matrix[row, column]
-        else:
-            kept = np.flatnonzero(matrix.data)
-            row = np.repeat(np.arange(len(sums)), np.diff(matrix.indptr))[kept]
-            column, values = matrix.indices[kept], matrix.data[kept]
+        matrix = compressed(matrix)
+        kept = np.flatnonzero(matrix.data)
+        row, column, values = entry_rows(matrix)[kept], matrix.indices[kept], matrix.data[kept]
         power = np.ones(len(row)) if powers is None else powers[row]
         self._append(sums[row], power * np.log2(np.abs(values)), np.arange(len(row)), column, power)
 
@@ -95,8 +78,8 @@ class Collector:
             (math.log2(abs(step)), {}) if not isinstance(step, tuple) and step else None
             for step in tape.steps
         ]
-        for k, column in tape.columns.items():
-            results[k] = 0.0, {column: 1.0}
+        for k, variable in tape.columns.items():
+            results[k] = 0.0, {variable: 1.0}
 
         def add_sum(owner: int, summands: list[_Monomial]) -> _Monomial:
             present = [summand for summand in summands if summand is not None]
@@ -119,20 +102,14 @@ class Collector:
                 if name in _BENDING or name == "pow":
                     add_sum(int(self._new_sums(1)[0]), [arguments[-1], results[k]])
         factors = [(t, *item) for t, term in enumerate(terms) for item in term[2].items()]
-        table = np.array(factors, float).reshape(-1, 3)
-        owner, bits = np.array([t[0] for t in terms], np.int64), np.array([t[1] for t in terms])
-        places_of = table[:, :2].astype(np.int64)
-        self._append(owner, bits, places_of[:, 0], places_of[:, 1], table[:, 2])
+        term, column, power = np.reshape(factors, (-1, 3)).T
+        owner, bits = np.reshape([each[:2] for each in terms], (-1, 2)).T
+        self._append(owner.astype(int), bits, term.astype(int), column.astype(int), power)
 
 
 def sample(matrix: Matrix, most_entries: int) -> Indices:
     """Return rows, evenly spread, that have about so many entries."""
-    height = matrix.shape[0]
-    if is_dense(matrix):
-        few = matrix[:: max(1, height // 16)]
-        entries = entry_count(few) * height / max(1, len(few))
-    else:
-        entries = matrix.nnz
+    height, entries = matrix.shape[0], entry_count(matrix)
     if entries <= most_entries:
         return np.arange(height)
     rows = np.linspace(0, height - 1, 1 + int(height * most_entries / entries)).astype(np.int64)

@@ -9,16 +9,7 @@ import numpy as np
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions
-from pyomo_ulo.problem.matrices import (
-    Matrix,
-    freeze,
-    is_dense,
-    per_row,
-    row_extremes,
-    row_lengths,
-    slabs,
-    used_columns,
-)
+from pyomo_ulo.problem.matrices import Matrix, extremes, freeze, row_lengths, sums, used_columns
 
 #: A row may be missed by this times its unit plus the size of its continuous terms.
 FEASIBILITY = 1e-7
@@ -258,31 +249,10 @@ class Rows:
         return np.where(np.isfinite(size), size, 0.0)
 
 
-def extremes(matrix: Matrix, sizes: Floats) -> tuple[Floats, Floats]:
-    """Return each row's least and largest nonzero term, for columns of the given sizes."""
-    if not is_dense(matrix):
-        terms = np.abs(matrix.data) * sizes[matrix.indices]
-        least = per_row(np.minimum, matrix, np.where(terms > 0, terms, np.inf), np.inf)
-        return least, per_row(np.maximum, matrix, terms, 0.0)
-    if np.all(sizes == 1):
-        return row_extremes(matrix)
-    least, most = np.zeros(len(matrix)), np.zeros(len(matrix))
-    for rows in slabs(matrix):
-        least[rows], most[rows] = row_extremes(matrix[rows] * sizes)
-    return least, most
-
-
 def _unit(least: Floats, most: Floats) -> Floats:
     """Going by the least term keeps a big M from loosening its row."""
     unit = np.minimum(np.maximum(_SPREAD * least, _FINEST * most), most)
     return np.where(least < _NOISE * most, _NOISY * most, unit)
-
-
-def sums(matrix: Matrix, sizes: Floats) -> Floats:
-    """Return the sum of the sizes of each row's terms."""
-    if not is_dense(matrix):
-        return per_row(np.add, matrix, np.abs(matrix.data) * sizes[matrix.indices], 0.0)
-    return np.concatenate([np.zeros(0), *(np.abs(matrix[rows]) @ sizes for rows in slabs(matrix))])
 
 
 def _curve(functions: Functions, residuals: Floats) -> Floats:

@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import connected_components
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions
 from pyomo_ulo.problem.centring import centred
-from pyomo_ulo.problem.monomials import Collector, Monomials, sample
+from pyomo_ulo.problem.monomials import Monomials, sample
 from pyomo_ulo.problem.residues import cleaned, without_residues
 from pyomo_ulo.problem.rows import Rows, Units
 
@@ -49,7 +49,7 @@ def measured(
 ) -> Rows:
     """Return the rows, centred, with the units of their columns, which are powers of two."""
     rows, (lower, upper, integer) = centred(rows), bounds
-    collector, most = Collector(), max(_SAMPLE, _SAMPLE_PER_COLUMN * len(lower))
+    terms, most = Monomials(), max(_SAMPLE, _SAMPLE_PER_COLUMN * len(lower))
     chosen = []
     for kind in np.split(np.arange(len(rows)), [lazy_count]):
         functions = rows.functions.take(kind)
@@ -57,13 +57,11 @@ def measured(
             picked = np.union1d(picked, np.flatnonzero(functions.curved)[:_CURVED_SAMPLE])
         chosen.append(kind[picked])
     some = rows.take(np.concatenate(chosen))
-    collector.add(
-        some.functions, [without_residues(some.lower), without_residues(some.upper)], most
-    )
+    terms.add(some.functions, [without_residues(some.lower), without_residues(some.upper)], most)
     if (curved := np.flatnonzero(parts.curved)[:_CURVED_SAMPLE]).size:
-        collector.add(parts.take(curved), [], most)
+        terms.add(parts.take(curved), [], most)
     ends = without_residues(lower), without_residues(upper)
-    size = np.exp2(_Estimate(collector.finish(), *ends, integer).bits())
+    size = np.exp2(_Estimate(terms, *ends, integer).bits())
     # Distinct fractions, so that the terms of a difference do not cancel.
     step = size * (0.5 + 0.5 * (np.arange(1, len(size) + 1) * np.pi % 1))
     step = np.minimum(step, np.maximum(0.0, upper - lower) * step / size)
@@ -76,7 +74,8 @@ class _Estimate:
     """A *group* is the terms of one degree in one sum. Integers count as constants."""
 
     def __init__(self, terms: Monomials, lower: Floats, upper: Floats, integer: Mask) -> None:
-        self._width, self._count = len(lower), len(terms.owner)
+        self._owner, self._bits, term, column, power = terms.finish()
+        self._width, self._count = len(lower), len(self._owner)
         self._continuous = ~integer
         ends = np.abs([lower, upper])
         ends[(ends == 0) | integer] = np.inf
@@ -85,15 +84,14 @@ class _Estimate:
         self._reach = np.log2(np.where(self._boxed, np.maximum(-lower, upper), np.inf))
         #: A date between two near bounds moves by their distance, however large it is.
         self._span = np.log2(np.where(self._boxed, np.maximum(1.0, upper - lower), np.inf))
-        free = ~integer[terms.column]
-        self._term, self._column = terms.term[free], terms.column[free]
-        self._power, self._bits, self._owner = terms.power[free], terms.bits, terms.owner
-        self._sum_count = int(terms.owner.max(initial=0)) + 1
+        free = ~integer[column]
+        self._term, self._column, self._power = term[free], column[free], power[free]
+        self._sum_count = int(self._owner.max(initial=0)) + 1
         #: The sums with an integer, whose constants may be big Ms.
-        self._doubtful = np.bincount(terms.owner[terms.term[~free]], None, self._sum_count) > 0
+        self._doubtful = np.bincount(self._owner[term[~free]], None, self._sum_count) > 0
         self._degree = np.bincount(self._term, self._power, self._count)
         degrees = np.unique(self._degree)
-        key = terms.owner * len(degrees) + np.searchsorted(degrees, self._degree)
+        key = self._owner * len(degrees) + np.searchsorted(degrees, self._degree)
         used = np.bincount(key) > 0
         self._group = (np.cumsum(used) - 1)[key]
         self._group_sum, place = np.divmod(np.flatnonzero(used), max(1, len(degrees)))

@@ -24,7 +24,7 @@ def test_both_forms_agree_with_numpy(form, shape):
     assert np.array_equal(packed.toarray(), plain)
     assert packed.nnz == matrices.entry_count(matrix) == np.count_nonzero(plain)
     assert np.array_equal(matrices.used_columns(matrix), np.flatnonzero(plain.any(axis=0)))
-    least, most = matrices.row_extremes(matrix)
+    least, most = matrices.extremes(matrix, np.ones(shape[1]))
     assert np.array_equal(least, size.min(axis=1, where=size > 0, initial=np.inf))
     assert np.array_equal(most, size.max(axis=1, initial=0))
     assert np.allclose(matrices.row_lengths(matrix), np.linalg.norm(plain, axis=1))
@@ -34,16 +34,6 @@ def test_both_forms_agree_with_numpy(form, shape):
     for chosen in (np.arange(shape[0])[1:4], np.arange(shape[0])[::-2]):
         taken = matrices.compressed(matrices.rows_of(matrix, chosen))
         assert np.array_equal(taken.toarray(), plain[chosen])
-
-
-@pytest.mark.parametrize("length", [1, 2, 4, 5])
-@pytest.mark.parametrize("reduce", [np.add, np.minimum, np.maximum])
-def test_rows_of_one_length(length, reduce):
-    plain = np.random.default_rng(0).normal(size=(9, length))
-    matrix = sparse.csr_array(plain)
-    result = matrices.per_row(reduce, matrix, matrix.data, 0.0)
-    assert result == pytest.approx(reduce.reduce(plain, axis=1))
-    assert np.array_equal(matrix.toarray(), plain)
 
 
 def test_the_arrays_of_functions_are_canonical_and_read_only():
