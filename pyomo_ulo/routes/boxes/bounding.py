@@ -21,8 +21,6 @@ _CUT_WORK = 25
 _WORTH_FOLDING, _SMALL_FUNCTION = 0.25, 1000
 #: The part of a batch, best bound first, whose points are tried as incumbents.
 _TRIED = 1 / 8
-#: A side that has no score is still cut once it is this many times wider than the others.
-_MOST_ASPECT = 4
 #: A point this far outside the rows is still worth a closer look.
 _NEARLY_FEASIBLE = 1e-9
 
@@ -98,7 +96,7 @@ def halve(batch: OpenBoxes, threshold: float, ceiling: float) -> Children:
     points, kept = points[among], boxes[among]
     if ceiling < math.inf:
         kept = minorants[among].contracted(kept, points, ceiling - own[among], function.rounding)
-    sides = _sides(relaxation.branching_scores()[among], kept.half)
+    sides = (relaxation.branching_scores()[among] * kept.half).argmax(1)
     result = OpenBoxes(
         _folded(relaxation, among), constraints.within(kept), kept, bounds[among], sides
     )
@@ -117,12 +115,6 @@ def bound_at(function: LayeredFunction, point: Floats) -> float:
     return float(
         BoxRelaxation(function, box).minorants().bounds(box, box.lower, function.rounding)[0]
     )
-
-
-def _sides(scores: Floats, halves: Floats) -> Indices:
-    """``scores`` are by the unit of width."""
-    floor = scores.max(1, keepdims=True) / _MOST_ASPECT
-    return (np.maximum(scores, np.where(floor > 0, floor, 1)) * halves).argmax(1)
 
 
 def _folded(relaxation: BoxRelaxation, among: Indices) -> LayeredFunction:

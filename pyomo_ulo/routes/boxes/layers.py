@@ -243,6 +243,11 @@ class LayeredFunction:
             found.append(strength / (strength.sum(1, keepdims=True) + TINY))
         return found
 
+    @cached_property
+    def is_used(self) -> Mask:
+        """The variables on which some node depends."""
+        return np.asarray(np.vstack([np.zeros(self.width), *self.directions]).any(axis=0))
+
     def upwards(self, own: list[Floats]) -> Floats:
         """Add to the layers' own values, in place, those of their links. Return the nodes'."""
         nodes = np.zeros((len(self.root_weights), own[0].shape[1] if own else 1))

@@ -20,6 +20,8 @@ from pyomo_ulo.routes.boxes.rank_ranges import RankRanges
 
 #: Up to this many options, a loop over them beats a partial sort.
 _FEW_OPTIONS = 12
+#: The least score of a variable on which some node depends, and of any other. The best has 1.
+_LEAST_SCORES = 0.25, 1e-3
 
 
 class BoxRelaxation:
@@ -118,7 +120,8 @@ class BoxRelaxation:
             np.maximum(errors, 0, out=errors)
             errors *= doubt
             scores += errors.reshape(len(self.lows[k]), -1).T @ function.directions[k]
-        return scores
+        least = np.where(function.is_used, *_LEAST_SCORES)
+        return np.maximum(scores / (scores.max(1, keepdims=True) + TINY), least)
 
 
 def combination(

@@ -11,20 +11,15 @@ from pyomo_ulo.arrays import Floats
 from pyomo_ulo.budget import Exhausted
 from pyomo_ulo.routes.boxes.bounding import OpenBoxes
 from pyomo_ulo.routes.boxes.coordinates import Coordinates
-from pyomo_ulo.routes.boxes.feasible_set import FeasibleSet
 from pyomo_ulo.routes.boxes.first_box import enclosing_box, with_dominance_bounds
 from pyomo_ulo.routes.boxes.incumbent import Incumbent
 from pyomo_ulo.routes.boxes.layers import Operator
 from pyomo_ulo.routes.boxes.local_search import descend, starting_points
 from pyomo_ulo.routes.boxes.quadratics import Boxes
 from pyomo_ulo.routes.boxes.rank_terms import find_ranks
-from pyomo_ulo.routes.boxes.rewrites import (
-    with_minima_centred,
-    with_repeats_marked,
-    with_squares_completed,
-)
-from pyomo_ulo.routes.boxes.symmetry import interchangeable, ordering_rows, with_equal_bounds
-from pyomo_ulo.routes.boxes.translation import ReducedProblem, translate
+from pyomo_ulo.routes.boxes.rewrites import with_minima_centred, with_repeats_marked
+from pyomo_ulo.routes.boxes.symmetry import fingerprints, interchangeable, ordering_rows
+from pyomo_ulo.routes.boxes.translation import translate
 from pyomo_ulo.routes.job import Job
 from pyomo_ulo.search.run import Finished, Termination, cut_short
 
@@ -45,12 +40,9 @@ class Preparation:
 
     def __init__(self, job: Job) -> None:
         self._budget, ranks = job.budget, find_ranks(job.problem)
-        self.written, self._space = translate(job.problem, ranks)
-        self.incumbent = Incumbent(job, self.written, self._space, ranks)
-        objective, *excess = map(with_squares_completed, self.written.functions)
-        constraints = FeasibleSet(self.written.constraints.rows, next(iter(excess), None))
-        completed = replace(self.written, objective=objective, constraints=constraints)
-        self._reduced = with_dominance_bounds(completed)
+        reduced, self._space = translate(job.problem, ranks)
+        self.reduced = with_dominance_bounds(reduced)
+        self.incumbent = Incumbent(job, reduced, self._space, ranks)
         #: Where branching begins, or what ended the run before that.
         self.start: tuple[Coordinates, OpenBoxes] | Termination
         try:
@@ -65,7 +57,7 @@ class Preparation:
         incumbent, known = self.incumbent, None if job.memory is None else job.memory.point
         if np.any(job.problem.lower > job.problem.upper):
             raise Finished(Termination.INFEASIBLE)
-        coordinates = Coordinates(self._reduced, self._inside(known), turn=False)
+        coordinates = Coordinates(self.reduced, self._inside(known), turn=False)
         function, box = coordinates.objective, coordinates.box
         points = starting_points(function, box, np.random.default_rng(job.settings.seed))
         points = descend(function, box, points, self._budget)[:_SUGGESTIONS] @ coordinates.matrix.T
@@ -81,20 +73,20 @@ class Preparation:
 
     def _first_box(self) -> tuple[Coordinates, OpenBoxes]:
         """Return the coordinates and the box in which a global minimiser lies."""
-        tables = interchangeable(self.written, self._budget)
-        coordinates, box = self._enclosed(with_equal_bounds(self._reduced, tables))
+        tables = interchangeable(self.reduced, self._budget)
+        coordinates, box = self._enclosed()
         # Sorting a point does not change its value, so the box holds the sorted minimiser too.
         ordering = tuple(map(coordinates.below, ordering_rows(tables, coordinates.origin)))
         constraints = replace(coordinates.constraints, ordering=ordering)
         if self.incumbent.point is not None:
             # Rows that hold only within a tolerance would otherwise empty every box.
             constraints = constraints.around_origin()
-        function = with_minima_centred(coordinates.objective)
-        function, sides = with_repeats_marked(function, self.written.objective), box.half.argmax(1)
+        function, sides = with_minima_centred(coordinates.objective), box.half.argmax(1)
+        function = with_repeats_marked(function, fingerprints(self.reduced.objective))
         return coordinates, OpenBoxes(function, constraints, box, np.array([-np.inf]), sides)
 
-    def _enclosed(self, reduced: ReducedProblem) -> tuple[Coordinates, Boxes]:
-        incumbent = self.incumbent
+    def _enclosed(self) -> tuple[Coordinates, Boxes]:
+        incumbent, reduced = self.incumbent, self.reduced
         while (value := incumbent.value) < math.inf:
             coordinates = Coordinates(reduced, self._inside(incumbent.point), turn=True)
             box, escapes = enclosing_box(reduced, coordinates, value, self._budget)
@@ -113,4 +105,4 @@ class Preparation:
     def _inside(self, point: Floats | None) -> Floats:
         """Return the position within the bounds that is nearest to a point, or else to 0."""
         position = 0 if point is None else self._space.position(point)
-        return np.clip(position, self._reduced.lower, self._reduced.upper)
+        return np.clip(position, self.reduced.lower, self.reduced.upper)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from pyomo_ulo.problem.algebra import spans
 from pyomo_ulo.routes.boxes.layers import LayeredFunction, MemberTable, Operator
-from pyomo_ulo.routes.boxes.symmetry import fingerprints
 
 #: What a completed square leaves of a slope, relatively, when it is only rounding.
 _LEFTOVER = 1e-13
@@ -17,11 +17,6 @@ _MOST_CANCELLATION = 1e6
 _MOST_SQUARES = 64
 #: A member that is raised by this much is never near the least.
 _OUT_OF_PLAY = 1e60
-
-
-def with_squares_completed(function: LayeredFunction) -> LayeredFunction:
-    """Turn ``x**2 - 2*p*x + p**2`` into ``(x - p)**2``, whose range an interval gives exactly."""
-    return LayeredFunction.of(function.layers, list(map(_completed, function.all_members)))
 
 
 def with_minima_centred(function: LayeredFunction) -> LayeredFunction:
@@ -42,13 +37,13 @@ def with_minima_centred(function: LayeredFunction) -> LayeredFunction:
     return replace(function, layers=layers, folded=folded)
 
 
-def with_repeats_marked(function: LayeredFunction, written: LayeredFunction) -> LayeredFunction:
+def with_repeats_marked(function: LayeredFunction, fingerprints: list[Any]) -> LayeredFunction:
     """Raise the members that repeat another, since a tie would keep their minimum undecided.
 
     In a rank every copy counts, so its members only get their names.
     """
     layers = list(function.layers)
-    for k, (layer, prints) in enumerate(zip(layers, fingerprints(written), strict=False)):
+    for k, (layer, prints) in enumerate(zip(layers, fingerprints, strict=False)):
         if layer.count:
             layers[k] = replace(layer, names=prints)
         elif layer.operator is Operator.MINIMUM:
@@ -61,7 +56,8 @@ def with_repeats_marked(function: LayeredFunction, written: LayeredFunction) -> 
     return replace(function, layers=layers)
 
 
-def _completed(members: MemberTable) -> MemberTable:
+def with_squares_completed(members: MemberTable) -> MemberTable:
+    """Turn ``x**2 - 2*p*x + p**2`` into ``(x - p)**2``, whose range an interval gives exactly."""
     sizes = np.diff(members.starts) * members.linear[:, :-1].any(axis=1)
     if not sizes.any():
         return members
@@ -71,7 +67,10 @@ def _completed(members: MemberTable) -> MemberTable:
         rows = spans(members.starts, chosen).reshape(-1, size)
         factor, offset = squares[rows, :-1], squares[rows, -1]
         slope, constant = linear[chosen, :-1], linear[chosen, -1]
-        shift = np.einsum("kij,ki->kj", np.linalg.pinv(factor), slope / 2)
+        # With its own variables first, each member is rounded alike, and symmetry is kept.
+        order = np.argsort(~factor.any(axis=1), kind="stable")
+        inverse = np.linalg.pinv(np.take_along_axis(factor, order[:, None], 2))
+        shift = np.einsum("kij,ki->kj", inverse, np.take_along_axis(slope, order, 1) / 2)
         scale = np.maximum(1, np.abs(constant) + np.square(offset).sum(1))
         shift[np.square(shift).sum(1) > _MOST_CANCELLATION * scale] = 0
         left = slope - 2 * np.einsum("kji,kj->ki", factor, shift)

@@ -66,7 +66,7 @@ def run(job: Job) -> RouteResult:
     if isinstance(start, Termination):
         return _result(job, incumbent, state, state.execute(partial(_end_at_once, start)))
     branching = SpatialSearch(state, incumbent, start[0].matrix, start[1], job.threads)
-    seconds = rival_seconds(preparation.written.objective, linear="LP" in job.problem.kind)
+    seconds = rival_seconds(preparation.reduced.objective, linear="LP" in job.problem.kind)
     forecast = Forecast(seconds) if job.config.method == "auto" else Forecast()
     try:
         termination = state.execute(lambda _: branching.search(forecast))

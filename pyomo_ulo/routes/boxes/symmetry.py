@@ -7,7 +7,6 @@ coefficient's bits.
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -65,14 +64,6 @@ def fingerprints(function: LayeredFunction, order: Any = slice(None)) -> list[_P
             kind = layer.operator.value + len(Operator) * layer.count
             nodes[function.places[k]] = _mixed(layer.by_node(found[k]).sum(0)[:, 0] + kind)
     return found
-
-
-def with_equal_bounds(reduced: ReducedProblem, tables: list[Indices]) -> ReducedProblem:
-    """Keep the symmetry whole where rounding has derived bounds that differ."""
-    lower, upper = reduced.lower.copy(), reduced.upper.copy()
-    for table in tables:
-        lower[table], upper[table] = lower[table].min(0), upper[table].max(0)
-    return replace(reduced, lower=lower, upper=upper)
 
 
 def ordering_rows(tables: list[Indices], point: Floats) -> list[Floats]:

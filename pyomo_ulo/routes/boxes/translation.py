@@ -18,6 +18,7 @@ from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.routes.boxes.feasible_set import FeasibleSet
 from pyomo_ulo.routes.boxes.layers import Layer, LayeredFunction, MemberTable, Operator
 from pyomo_ulo.routes.boxes.rank_terms import RankTerm
+from pyomo_ulo.routes.boxes.rewrites import with_squares_completed
 
 #: Every box holds a dense Hessian, and far fewer variables already end all hope of a proof.
 MOST_DIMENSIONS = 30
@@ -210,7 +211,7 @@ class _LayerBuilder:
         count = sum(map(len, self._layers))
         tables = [*(layer.members for layer in self._layers), root]
         tables = [replace(members, links=members.links[:, :count]) for members in tables]
-        return LayeredFunction.of(self._layers, tables)
+        return LayeredFunction.of(self._layers, list(map(with_squares_completed, tables)))
 
 
 def _by_arity(firsts: Indices, sizes: Indices) -> Iterator[tuple[int, Mask, Indices]]:

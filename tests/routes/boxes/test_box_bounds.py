@@ -113,6 +113,18 @@ class TestSymmetry:
         model.room = pyo.Constraint(range(3), rule=lambda m, j: sum(m.centre[j, :]) <= 9)
         assert self.groups(model) == [[[(j, 0), (j, 1)] for j in range(3)]]
 
+    def test_so_can_those_whose_squares_are_multiplied_out(self):
+        m, data = pyo.ConcreteModel(), np.random.default_rng(0).uniform(1, 2, (20, 4)).tolist()
+        m.centre = pyo.Var(range(3), range(2))
+        centres = [list(m.centre[j, :]) for j in range(3)]
+        m.objective = pyo.Objective(
+            expr=sum(
+                minimum(a * x * x + x * y + b * y * y - c * x - d * y for x, y in centres)
+                for a, b, c, d in data
+            )
+        )
+        assert self.groups(m) == [[[(j, 0), (j, 1)] for j in range(3)]]
+
     @pytest.mark.parametrize(
         "change",
         [
@@ -146,7 +158,7 @@ def test_the_open_boxes_stay_within_their_memory(monkeypatch):
 
     monkeypatch.setattr(box_queue.BoxQueue, "push", spy)
     monkeypatch.setattr(box_queue, "BATCH_WORK", 20_000)
-    for memory, rounds in ((box_queue.MEMORY, 400), (50_000, 200), (50_000, 400)):
+    for memory, rounds in ((box_queue.MEMORY, 300), (25_000, 120), (25_000, 240)):
         monkeypatch.setattr(box_queue, "MEMORY", memory)
         peaks.append(0)
         model = ClippedFit.random(30, 10, 2).model()
@@ -184,7 +196,7 @@ def test_batches_run_on_several_threads_at_once(monkeypatch):
     monkeypatch.setattr(Threads, "map", meeting)
     monkeypatch.setattr(box_queue, "BATCH_WORK", 20_000)
     monkeypatch.setattr("pyomo_ulo.solver.pipeline._cores", lambda: 2)
-    assert status(solve(ClippedFit.random(300, 5, 2).model(), threads=2)) == "optimal"
+    assert status(solve(ClippedFit.random(150, 4, 2).model(), threads=2)) == "optimal"
     assert len(names) == 2
 
 

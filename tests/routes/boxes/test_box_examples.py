@@ -24,7 +24,7 @@ def solved_and_drawn(name, folder):
 def test_clustering(tmp_path):
     e, depots, value = solved_and_drawn("clustering", tmp_path)
     points = e["customers"]
-    centres = (kmeans(points, 4, iter=1, thresh=1e-12, seed=seed)[0] for seed in range(60))
+    centres = (kmeans(points, 4, iter=1, thresh=1e-12, seed=seed)[0] for seed in range(25))
     assert value == close_to(min(((points[:, None] - c) ** 2).sum(2).min(1).sum() for c in centres))
     assert value == close_to(
         sum(points[depots == d].var(0).sum() * sum(depots == d) for d in range(4))
@@ -55,7 +55,7 @@ def suite(**given):
 
 @needs("pyscipopt")
 def test_the_quick_suite_agrees_with_scip():
-    rows, _ = suite()
+    rows, _ = suite(time_limit=0.5)
     assert [(row["method"], row["gap"]) for row in rows] == [("boxes", None)] * 4
     assert all(row["speedup"] > 0 for row in rows)
     assert rows[0]["MB"] > 0

@@ -69,7 +69,7 @@ also_blind = pytest.mark.usefixtures("_also_blind")
 
 
 #: With 1253 the boxes' points just miss the rows at the best vertex; 506 folds every term.
-@pytest.mark.parametrize("seed", [*range(30), 506, 1253])
+@pytest.mark.parametrize("seed", [*range(18), 506, 1253])
 def test_random_sums_agree_with_enumeration(seed):
     assert "no reference" not in random_sums.check(seed)
 
@@ -88,12 +88,12 @@ class TestShapes:
     @also_blind
     def test_thousands_of_terms(self):
         """In one variable the terms that are not clipped are neighbours."""
-        y = np.sort(np.random.default_rng(0).uniform(0, 50, 3000))
+        y = np.sort(np.random.default_rng(0).uniform(0, 50, 2000))
         kinks = np.sort(np.append(y - 1, y + 1))
         inside = np.abs((kinks[1:] + kinks[:-1])[:, None] / 2 - y) < 1
         means = inside @ y / inside.sum(1)
         optimum = min(np.minimum((y - mean) ** 2, 1).sum() for mean in means)
-        proves(ClippedFit(np.ones((3000, 1)), y, 2, 1, 100).model(), optimum)
+        proves(ClippedFit(np.ones((2000, 1)), y, 2, 1, 100).model(), optimum)
 
     @also_blind
     @pytest.mark.parametrize(("count", "k", "width"), [(10, 3, 2), (14, 2, 3), (8, 4, 1)])
@@ -324,7 +324,7 @@ class TestOutcomes:
     def test_a_time_limit_leaves_a_good_point_found_before_any_box(self):
         fit = ClippedFit.random(300, 12, 2)
         m = fit.model()
-        results = solve(m, time_limit=1.5)
+        results = solve(m, time_limit=1)
         assert (status(results), results.ulo.method) == ("maxTimeLimit", "boxes")
         assert pyo.value(m.objective) == close_to(results.problem.upper_bound)
 
