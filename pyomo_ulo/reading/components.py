@@ -6,6 +6,7 @@ import difflib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
@@ -23,7 +24,6 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr.relational_expr import (
     EqualityExpression,
-    InequalityExpression,
     RangedExpression,
 )
 from pyomo.core.kernel.block import IBlock
@@ -33,11 +33,14 @@ from pyomo.network import Port
 
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.pyomo_private import complemented, component_types
+from pyomo_ulo.reading.batches import KeptAsArrays
 from pyomo_ulo.reading.expressions.shapes import Shapes, variables_in
 from pyomo_ulo.reading.structure import Row
 
 #: A constraint or a ``Row`` with a batch of them, and whether a lower model may leave it out.
 Stated = tuple[Any, bool]
+#: Whether all of some constraints are lazy or none is; or None, if the inequalities among them are.
+Mode = bool | None
 
 #: Component types that are either read or have no bearing on the optimum.
 _UNDERSTOOD = {
@@ -78,9 +81,9 @@ def check_model(model: Any) -> None:
 def active_objective(model: Any) -> Any:
     objectives = list(model.component_data_objects(Objective, active=True))
     if len(objectives) > 1:
+        shown = ", ".join(f"'{o.name}'" for o in objectives[:4]) + ", ..." * (len(objectives) > 4)
         raise StructureError(
-            f"The model has several active objectives ({_names(objectives)}). "
-            "Deactivate all but one."
+            f"The model has several active objectives ({shown}). Deactivate all but one."
         )
     return objectives[0] if objectives else None
 
@@ -157,26 +160,30 @@ def relation(constraint: Any) -> Any:
     return RangedExpression((constraint.lower, constraint.body, constraint.upper), False)
 
 
-def as_row(expr: Any, constraint: Any, shapes: Shapes) -> Row:
-    """State a constraint with Pyomo's own body and bounds, on which the duals' signs rest."""
-    if expr.__class__ is RangedExpression:
+def sides_of(expr: Any) -> tuple[Any, Any, Any, Any]:
+    """Return a relation as ``lower <= plus - minus <= upper``, with None for what it lacks.
+
+    These are Pyomo's own body and bounds, on which the duals' signs rest.
+    """
+    if (kind := expr.__class__) is RangedExpression:
         lower, body, upper = expr.args
-        if shapes.degree(lower) or shapes.degree(upper):
-            raise StructureError(
-                f"Constraint '{constraint.name}' is a range with a variable bound. "
-                "Write it as two inequalities."
-            )
-        return Row([(1, body)], lower, upper, constraint)
-    if expr.__class__ not in (InequalityExpression, EqualityExpression):
-        lower, body, upper = constraint.to_bounded_expression()
-        return Row([(1, 0 if body is None else body)], lower, upper, constraint)
+        return lower, body, None, upper
     left, right = expr.args
-    equality = expr.__class__ is EqualityExpression
     if right.__class__ in native_types or not right.is_potentially_variable():
-        return Row([(1, left)], right if equality else None, right, constraint)
+        return right if kind is EqualityExpression else None, left, None, right
     if left.__class__ in native_types or not left.is_potentially_variable():
-        return Row([(1, right)], left, left if equality else None, constraint)
-    return Row([(1, left), (-1, right)], 0 if equality else None, 0, constraint)
+        return left, right, None, left if kind is EqualityExpression else None
+    return 0 if kind is EqualityExpression else None, left, right, 0
+
+
+def as_row(expr: Any, constraint: Any, shapes: Shapes) -> Row:
+    lower, plus, minus, upper = sides_of(expr)
+    if expr.__class__ is RangedExpression and (shapes.degree(lower) or shapes.degree(upper)):
+        raise StructureError(
+            f"Constraint '{constraint.name}' is a range with a variable bound. "
+            "Write it as two inequalities."
+        )
+    return Row([(1, plus)] if minus is None else [(1, plus), (-1, minus)], lower, upper, constraint)
 
 
 def tied_binary(boolean: Any) -> Any:
@@ -204,24 +211,30 @@ def _refuse_others(model: Any, understood: set[type]) -> None:
                 )
 
 
-def _names(components: Sequence[Any]) -> str:
-    shown = ", ".join(f"'{component.name}'" for component in components[:4])
-    return shown + (", ..." if len(components) > 4 else "")
-
-
-def constraints(model: Any, lazy: Sequence[Any] | None) -> Iterator[tuple[Any, bool]]:
+def constraints(model: Any, lazy: Sequence[Any] | None) -> Iterator[Stated]:
     """Yield each active constraint, and whether it may be left out of a lower model."""
-    laziness = Laziness(model, lazy)
-    for component, members, repeated in constraint_groups(model):
-        for mode, some in laziness.split(component, members, repeated):
-            for constraint in some:
-                if constraint.active:
-                    yield constraint, not constraint.equality if mode is None else mode
+    for _, members, mode in constraint_groups(model, lazy, arrays=False):
+        yield from one_by_one(filter(attrgetter("active"), members), mode)
 
 
-def constraint_groups(model: Any) -> Iterator[tuple[Any, Iterable[Any], bool]]:
-    """Yield each active constraint component, its members, and whether it is indexed or in an
-    indexed block."""
+def one_by_one(members: Iterable[Any], mode: Mode) -> Iterator[Stated]:
+    return ((member, not member.equality if mode is None else mode) for member in members)
+
+
+def constraint_groups(
+    model: Any, lazy: Sequence[Any] | None, *, arrays: bool
+) -> Iterator[tuple[Any, Any, Mode]]:
+    """Yield each active constraint component with its members, in lists that have one mode.
+
+    With ``arrays``, the members that a component keeps as arrays come as one ``Bounded``.
+    """
+    whole: set[int] = set()
+    singled_out: set[int] = set()
+    for named in (c for item in lazy or () for c in _resolve(model, item)):
+        if named.is_reference():
+            singled_out.update(map(id, named.values()))
+        else:
+            (whole if named.parent_component() is named else singled_out).add(id(named))
     found = [
         (component, repeated or component.is_indexed())
         for block in model.block_data_objects(active=True)
@@ -230,49 +243,22 @@ def constraint_groups(model: Any) -> Iterator[tuple[Any, Iterable[Any], bool]]:
     ]
     seen = {id(component) for component, _ in found}
     for component, repeated in found:
+        mode = None if lazy is None and repeated else id(component) in whole
         members = component.values()
-        if component.is_reference():  # it may show the same constraint a second time
+        if arrays and isinstance(component, KeptAsArrays):
+            rows, members = component.active_rows(singled_out)
+            yield component, rows, mode
+        elif component.is_reference():  # it may show the same constraint a second time
             # A matrix constraint counts as a reference too, and its members are its own.
             seen.remove(id(component))
             unique = {id(c): c for c in members if id(c.parent_component()) not in seen}
             members = [c for key, c in unique.items() if key not in seen]
             seen.update(unique, [id(component)])
-        yield component, members, repeated
-
-
-class Laziness:
-    """Which constraints a lower model may leave out, by the option ``lazy``.
-
-    A *mode* is True or False for all of some constraints, or None: the inequalities are lazy.
-    """
-
-    def __init__(self, model: Any, lazy: Sequence[Any] | None) -> None:
-        self._given = lazy is not None
-        self._whole: set[int] = set()
-        #: The ids of the members that are named without their component.
-        self.singled_out: set[int] = set()
-        for found in (c for item in lazy or () for c in _resolve(model, item)):
-            if found.is_reference():
-                self.singled_out.update(map(id, found.values()))
-            else:
-                whole = found.parent_component() is found
-                (self._whole if whole else self.singled_out).add(id(found))
-
-    def mode(self, component: Any, repeated: bool) -> bool | None:
-        if self._given:
-            return id(component) in self._whole
-        return None if repeated else False
-
-    def split(
-        self, component: Any, members: Iterable[Any], repeated: bool
-    ) -> Iterator[tuple[bool | None, list[Any]]]:
-        """Yield a component's members in order, in runs of one mode."""
-        mode = self.mode(component, repeated)
-        if mode or not self.singled_out:
-            yield mode, list(members)
-            return
-        for chosen, run in groupby(members, lambda member: id(member) in self.singled_out):
-            yield chosen, list(run)
+        if mode or not singled_out:
+            yield component, list(members), mode
+        else:
+            for chosen, run in groupby(members, lambda member: id(member) in singled_out):
+                yield component, list(run), chosen
 
 
 def _in_indexed_block(block: Any, model: Any) -> bool:
@@ -291,11 +277,8 @@ def _resolve(model: Any, item: Any) -> list[Any]:
             found = model.find_component(item)
             if found is None:
                 found = model.model().find_component(item)
-        except (
-            AssertionError,
-            OSError,
-            ValueError,
-        ):  # what Pyomo's parser raises for a malformed name
+        # What Pyomo's parser raises for a malformed name.
+        except (AssertionError, OSError, ValueError):
             found = None
     ctype = getattr(found, "ctype", None)
     if ctype not in (Constraint, Block) or found.model() is not model.model():

@@ -6,6 +6,7 @@ import math
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from operator import attrgetter
 from typing import Any
 
@@ -16,7 +17,7 @@ from pyomo.core.expr import numeric_expr as nodes
 from scipy import sparse
 
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
-from pyomo_ulo.reading.expressions.numbers import INFINITE, bad_number, number
+from pyomo_ulo.reading.expressions.numbers import INFINITE, bad_number, is_data, number
 
 #: Fewer expressions than this, and deeper ones, are evaluated one by one.
 _FEW = 8
@@ -105,26 +106,15 @@ class Changeable:
         values[self.places] = changeable
         return values
 
+    def with_variables(self) -> list[int]:
+        """Return the places of the entries that are no data after all."""
+        varies = (not is_data(expr) for expr in self.expressions)
+        return list(compress(self.places.tolist(), varies))
+
     def entry(self, k: int) -> Any:
         at = int(np.searchsorted(self.places, k)) if self.expressions else 0
         mutable = at < len(self.places) and self.places[at] == k
         return self.expressions[at] if mutable else float(self.values[k])
-
-
-class VectorBuilder:
-    """A vector under construction, from single numbers and from long runs of them."""
-
-    def __init__(self) -> None:
-        self._runs: list[Any] = [[]]
-
-    def append(self, value: float) -> None:
-        self._runs[-1].append(value)
-
-    def extend(self, values: Floats | float, count: int) -> None:
-        self._runs += [values if np.ndim(values) else np.full(count, values), []]
-
-    def array(self) -> Floats:
-        return np.concatenate(self._runs, dtype=float)
 
 
 def without_residue(sums: Floats, sizes: Floats) -> Floats:

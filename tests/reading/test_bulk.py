@@ -80,7 +80,7 @@ def check_rows(model, stated):
 
 
 def read(model):
-    return BulkReader(Budget()).constraints(model, None)
+    return list(BulkReader(Budget()).constraints(model, None))
 
 
 @pytest.mark.parametrize("templates", [False, True])

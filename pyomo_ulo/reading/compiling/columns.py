@@ -85,6 +85,16 @@ class Columns:
             for item in map(items.__getitem__, unknown.tolist())
         ]
 
+    def renumbered(self, items: Sequence[Any]) -> tuple[list[Any], Indices]:
+        """Return the variables among some items, and each item's column among ``ONE`` and them."""
+        found = np.append(self.find(items), ONE)
+        # Only the entries that are used are touched, so the other variables cost nothing.
+        place, steps = np.empty(len(self.variables), np.int32), np.arange(len(found))
+        place[found] = steps
+        used = np.sort(found[place[found] == steps])
+        place[used] = steps[: len(used)]
+        return list(map(self.variables.__getitem__, used[1:].tolist())), place[found[:-1]]
+
     def locate(self, item: Any) -> tuple[int, float]:
         """Return the column and coefficient of one argument of a ``LinearExpression``."""
         if item.__class__ is MonomialTermExpression:

@@ -150,7 +150,8 @@ class _Compiler:
         functions, offsets, sizes = self._rows.functions.finish(fold)
         # A variable that was substituted out is held at 0, and gets its value afterwards.
         bounds = column_bounds(variables, {id(link.variable) for link in structure.links})
-        rows = Rows(functions, *self._rows.bounds(offsets, sizes))
+        lower, upper, signs = self._rows.bounds(offsets, sizes)
+        rows = Rows(functions, lower, upper)
         allowance = self._rows.functions.allowance(rows)
         giving = _end_to_end(list(spans.values()))
         allowance[giving] = sizes[giving] = 0  # these rows give values, and can always hold
@@ -194,7 +195,7 @@ class _Compiler:
             variables,
             [k for k, variable in enumerate(variables) if id(variable) not in auxiliary],
             self._rows.functions.sources,
-            self._rows.signs.array() * structure.sense,
+            signs * structure.sense,
             [b.sources[k] for b in builders for k in b.tapes],
             choices,
             np.array([choice.splits_row for choice in choices], bool),

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ulo.arrays import Floats, Indices
+from pyomo_ulo.arrays import Floats
 from pyomo_ulo.atoms.atom import Term
 from pyomo_ulo.problem.algebra import Functions
 from pyomo_ulo.problem.matrices import Matrix, compressed, is_dense
@@ -29,19 +29,18 @@ class FunctionBuilder:
         self._reader = reader
         self.linear = AffineBuilder(reader.columns, reader.budget)
         self.factor = AffineBuilder(reader.columns, reader.budget)
-        self.sources = Sources()
         self.count = 0
         self.tapes: dict[int, Tape] = {}
-        #: By function, its number of rows in ``factor``; and the number of them all.
-        self._squares: dict[int, int] = {}
-        self._factor_height = 0
+        self._sources: list[Sequence[Any]] = []
+        #: The function of each row of ``factor``.
+        self._owners: list[int] = []
         self._norms: list[int] = []
         self._inexact: dict[int, float] = {}
 
     def add_linear(self, weight: float, expr: Any, source: Any) -> None:
         """Add a ``LinearExpression``, by a short cut."""
         self.linear.add(self.count, weight, expr.args)
-        self.sources.append(source)
+        self._sources.append((source,))
         self.count += 1
 
     def add_batch(self, terms: list[Term], source: Any, members: Sequence[Any] | None) -> None:
@@ -49,13 +48,9 @@ class FunctionBuilder:
         (factor, batch), *shared = terms
         self.linear.add_batch(self.count, number(factor), batch)
         for weight, variable in shared:
-            rows = np.arange(self.count, self.count + batch.count, dtype=np.int32)
-            columns = np.full(batch.count, self._reader.columns.of(variable), np.int32)
-            self.linear.add_entries(rows, columns, np.full(batch.count, number(weight)))
-        if members is None:
-            self.sources.repeat(source, batch.count)
-        else:
-            self.sources.extend(members)
+            rows, column = self.count + np.arange(batch.count), self._reader.columns.of(variable)
+            self.linear.add_entries(rows, 0 * rows + column, np.full(batch.count, number(weight)))
+        self._sources.append((source,) * batch.count if members is None else members)
         self.count += batch.count
 
     def add(
@@ -72,13 +67,12 @@ class FunctionBuilder:
             self.tapes[row] = record(general, source, reader.shapes, reader.columns)
             self.tapes[row].quadratic = not polynomial.general
         if squares is not None:
-            end = self._add_squares(row, squares)
-            self._squares[row], self._factor_height = end - self._factor_height, end
+            self._add_squares(row, squares)
         if polynomial.inexact:
             self._inexact[row] = polynomial.inexact
         if norm:
             self._norms.append(row)
-        self.sources.append(source)
+        self._sources.append((source,))
         self.count += 1
 
     def flush(self) -> None:
@@ -88,15 +82,15 @@ class FunctionBuilder:
 
     def finish(self, fold: Fold) -> tuple[Functions, Floats, Floats]:
         """Return the functions over the free variables, their constants, and the sizes of these."""
-        starts = np.zeros(self.count + 1, np.int64)
-        starts[1:][list(self._squares)] = list(self._squares.values())
-        starts = np.cumsum(starts)
-        matrix, constants, sizes = self.linear.finish(self.count, fold)
-        factor, offset, _ = self.factor.finish(self._factor_height, fold)
+        owners, self.sources = np.array(self._owners, np.int64), Sources(self._sources)
+        matrix, constants, sizes, self._doubt = self.linear.finish(self.count, fold)
+        factor, offset, _, doubt = self.factor.finish(len(owners), fold)
+        self._under_squares = np.unique(owners[doubt > 0])
         if (bad := _first_bad(matrix, constants)) is not None:
             raise bad_number(self.sources[bad])
         if (bad := _first_bad(factor, offset)) is not None:
-            raise bad_number(self.sources[np.searchsorted(starts, bad, side="right") - 1])
+            raise bad_number(self.sources[owners[bad]])
+        starts = np.append(0, np.cumsum(np.bincount(owners, minlength=self.count)))
         is_norm = np.zeros(self.count, bool)
         is_norm[self._norms] = True
         tapes = {k: tape.renumbered(fold.target) for k, tape in self.tapes.items()}
@@ -105,28 +99,22 @@ class FunctionBuilder:
 
     def allowance(self, rows: Rows) -> Floats:
         """Return, after ``finish``, how far off the fixed terms of the rows on them may be."""
-        allowance = self.linear.doubt.copy()
+        allowance, upper = self._doubt.copy(), np.abs(rows.upper[self._under_squares])
         allowance[list(self._inexact)] += PLAIN * np.array(list(self._inexact.values()))
-        under_squares = np.unique(rows.functions.owner[self.factor.doubt > 0])
-        allowance[under_squares] += PLAIN * np.nan_to_num(
-            np.abs(rows.upper[under_squares]), posinf=0
-        )
+        allowance[self._under_squares] += PLAIN * np.nan_to_num(upper, posinf=0)
         return allowance
 
-    def _add_squares(self, row: int, squares: Squares) -> int:
-        end = self._factor_height
+    def _add_squares(self, row: int, squares: Squares) -> None:
+        owners = self._owners
         for weight, base in squares.written:
             for inner, items in self._reader.read([(1, base)]).affine:
-                self.factor.add(end, math.sqrt(weight) * inner, items)
-            end += 1
-        if squares.slope:
-            columns: Indices = np.fromiter(squares.slope, np.int32)
-            values: Floats = np.fromiter(squares.slope.values(), float)
-            self.linear.add_entries(np.full(len(columns), row, np.int32), columns, values)
+                self.factor.add(len(owners), math.sqrt(weight) * inner, items)
+            owners.append(row)
+        if slope := squares.slope:
+            self.linear.add_entries([row] * len(slope), list(slope), list(slope.values()))
         if (block := squares.factor) is not None:
-            self.factor.add_entries(end + block.row, squares.columns[block.col], block.data)
-            end += block.shape[0]
-        return end
+            self.factor.add_entries(len(owners) + block.row, squares.columns[block.col], block.data)
+            owners += [row] * block.shape[0]
 
 
 def _first_bad(matrix: Matrix, constants: Floats) -> int | None:

@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from pyomo.core.expr.numeric_expr import LinearExpression
 
 from pyomo_ulo.arrays import Floats
@@ -14,7 +15,7 @@ from pyomo_ulo.reading.compiling.polynomials import Polynomial, Reader, Squares
 from pyomo_ulo.reading.expressions.numbers import INFINITE, number
 from pyomo_ulo.reading.expressions.shapes import as_square
 from pyomo_ulo.reading.structure import Row, Structure, is_batch, negated
-from pyomo_ulo.reading.vectors import VectorBuilder, widened, without_residue
+from pyomo_ulo.reading.vectors import widened, without_residue
 
 
 class RowBuilder:
@@ -23,10 +24,11 @@ class RowBuilder:
     def __init__(self, reader: Reader, structure: Structure) -> None:
         self._reader = reader
         self._structure = structure
-        self._lower, self._upper = VectorBuilder(), VectorBuilder()
         self.functions = FunctionBuilder(reader)
-        #: How each row's bound moves with its source's, and the rows' marks as in ``Row.side``.
-        self.signs = VectorBuilder()
+        #: The bounds of each single row, and how they move with its source's, end to end.
+        self._numbers: list[float] = []
+        self._batches: list[tuple[slice, Row]] = []
+        #: By row, the marks of ``Row``.
         self.sides: dict[int, int] = {}
         self.margins: dict[int, float] = {}
         self.nesting: dict[int, tuple[int, ...]] = {}
@@ -48,10 +50,18 @@ class RowBuilder:
                 self._add_one(row)
         return range(first, self.count)
 
-    def bounds(self, offsets: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-        """Return the rows' bounds, less the constants of their bodies, whose terms have sizes."""
-        lower, upper = widened(self._lower.array(), self._upper.array(), self.functions.sources)
-        return without_residue(lower - offsets, sizes), without_residue(upper - offsets, sizes)
+    def bounds(self, offsets: Floats, sizes: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the rows' bounds, less the constants of their bodies, whose terms have sizes;
+        and how they move with their sources' bounds."""
+        lower, upper, signs = table = np.empty((3, self.count))
+        is_single = np.ones(self.count, bool)
+        for span, row in self._batches:
+            lower[span] = -math.inf if row.lower is None else row.lower
+            upper[span], signs[span], is_single[span] = row.upper, row.sign, False
+        table[:, np.flatnonzero(is_single)] = np.reshape(self._numbers, (-1, 3)).T
+        sides: Any = widened(lower, upper, self.functions.sources)
+        low, high = (without_residue(side - offsets, sizes) for side in sides)
+        return low, high, signs
 
     def _add_one(self, row: Row) -> None:
         lower = -math.inf if row.lower is None else number(row.lower)
@@ -59,11 +69,14 @@ class RowBuilder:
         sign: float = row.sign
         factor, expr = row.terms[0] if len(row.terms) == 1 else (None, None)
         if row.norm is not None:
-            self._add_cone(row)
+            weight, shapes = number(row.norm[0]) ** 2, self._reader.shapes
+            inside = shapes.squares(shapes.radicand(row.norm[1])) or []
+            squares = Squares([(weight * own, base) for own, base in inside])
+            self.functions.add(self._reader.read(row.terms), squares, row.source, norm=True)
         elif expr.__class__ is LinearExpression:
             self.functions.add_linear(number(factor), expr, row.source)
         else:
-            if upper >= INFINITE and self._is_curved(row):
+            if upper >= INFINITE and any(self._reader.shapes.degree(x) > 1 for _, x in row.terms):
                 row = Row(negated(row.terms), None, None, row.source, side=row.side)
                 lower, upper, sign = -upper, -lower, -sign
             polynomial = self._reader.read(row.terms)
@@ -75,9 +88,7 @@ class RowBuilder:
 
     def _note(self, lower: float, upper: float, sign: float, side: int) -> None:
         """Complete the row whose function was added last."""
-        self._lower.append(lower)
-        self._upper.append(upper)
-        self.signs.append(sign)
+        self._numbers += lower, upper, sign
         if side:
             self.sides[self.count - 1] = side
 
@@ -109,13 +120,8 @@ class RowBuilder:
     def _add_batch(self, row: Row) -> None:
         if row.side:
             self.sides.update(dict.fromkeys(range(self.count, self.count + row.count), row.side))
+        self._batches.append((slice(self.count, self.count + row.count), row))
         self.functions.add_batch(row.terms, row.source, row.members)
-        self._lower.extend(-math.inf if row.lower is None else row.lower, row.count)
-        self._upper.extend(row.upper, row.count)
-        self.signs.extend(row.sign, row.count)
-
-    def _is_curved(self, row: Row) -> bool:
-        return any(self._reader.shapes.degree(expr) > 1 for _, expr in row.terms)
 
     def _add_smooth(self, polynomial: Polynomial, source: Any, upper: float | None) -> bool:
         """Add a row, one-sided if ``upper`` is given. Return whether its dual carries over."""
@@ -143,15 +149,3 @@ class RowBuilder:
         inside = Squares([term for term in written if term[0] >= 0])
         self.functions.add(Polynomial([(-math.sqrt(-weight), (base,))]), inside, source, norm=True)
         return True
-
-    def _add_cone(self, row: Row) -> None:
-        assert row.norm is not None
-        reader, weight = self._reader, number(row.norm[0])
-        inside = reader.read([(weight**2, reader.shapes.radicand(row.norm[1]))])
-        squares = reader.squares(inside.quadratic, row.source)
-        assert squares is not None
-        # What has the weight 0 may be a variable without a value.
-        constant = sum(w * sum(map(number, items)) for w, items in inside.affine if w)
-        if constant:
-            squares.written.append((constant, 1))
-        self.functions.add(reader.read(row.terms), squares, row.source, norm=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from pyomo.common.numeric_types import native_numeric_types, value
+from pyomo.common.numeric_types import native_numeric_types, native_types, value
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
 from pyomo_ulo.errors import StructureError
@@ -14,6 +14,11 @@ from pyomo_ulo.errors import StructureError
 INFINITE = 1e20
 #: Pyomo takes a binary for True or False if it is this near to 1 or 0.
 _NEARLY_BINARY = 1e-3
+
+
+def is_data(expr: Any) -> bool:
+    """Return whether no variable occurs in an expression, fixed or not."""
+    return expr.__class__ in native_types or not expr.is_potentially_variable()
 
 
 def number(expr: Any) -> float:

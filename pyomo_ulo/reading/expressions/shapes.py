@@ -6,7 +6,7 @@ shared subexpression; on large models that alone would cost more than the solve.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
@@ -16,6 +16,7 @@ from pyomo.core.expr.numeric_expr import (
     LinearExpression,
     MonomialTermExpression,
     NegationExpression,
+    NPV_DivisionExpression,
     PowExpression,
     ProductExpression,
     SumExpression,
@@ -24,7 +25,7 @@ from pyomo.core.expr.numeric_expr import (
 
 from pyomo_ulo.atoms.atom import Atom, Term, atom_of
 from pyomo_ulo.reading.batches import Batch
-from pyomo_ulo.reading.expressions.numbers import number
+from pyomo_ulo.reading.expressions.numbers import is_data, number
 
 # A shape is a degree in its two low bits, and flags.
 CONSTANT, LINEAR, QUADRATIC, GENERAL = range(4)
@@ -105,20 +106,26 @@ class Shapes:
         """
         found: list[Term] = []
         factors: dict[int, Any] = {}
+        inside: dict[int, list[Term] | None] = {}
 
-        def add(factor: Any, expr: Any) -> None:
-            if self.of(expr) & flags:
-                factors[id(expr)] = factors.get(id(expr), 0) + factor
-            else:
-                found.append((factor, expr))
+        def add(weight: Any, some: list[Term]) -> None:
+            for factor, expr in some:
+                if self.of(expr) & flags:
+                    factors[id(expr)] = factors.get(id(expr), 0) + weight * factor
+                else:
+                    found.append((weight * factor, expr))
 
-        for factor, expr in terms:
-            add(factor, expr)
-        for node, summands in self._parents_first(terms, flags) if factors else ():
-            if summands is None:
+        def below(node: Any) -> list[Any]:
+            own = inside[id(node)] = self.summands(node)
+            return [expr for _, expr in own if self.of(expr) & flags] if own else []
+
+        add(1, terms)
+        roots = [expr for _, expr in terms if id(expr) in factors]
+        for node in reversed(inner_first(roots, below)):  # its factor is then complete
+            if (own := inside[id(node)]) is None:
                 found.append((factors[id(node)], node))
-            for inner, arg in summands or ():
-                add(factors[id(node)] * inner, arg)
+            else:
+                add(factors[id(node)], own)
         return found
 
     def coefficients(self, terms: list[Term]) -> tuple[list[Term], float]:
@@ -134,59 +141,37 @@ class Shapes:
 
     def summands(self, node: Any) -> list[Term] | None:
         """Open a sum, a named expression or a constant multiple; else return None."""
-        if isinstance(node, SumExpression) or node.is_named_expression_type():
-            return [(1, arg) for arg in node.args]
-        if isinstance(node, NegationExpression):
-            return [(-1, node.arg(0))]
-        if isinstance(node, ProductExpression):
-            left, right = node.args
-            # Of two constants, the one that may hide a minimum is not the factor.
-            if self.degree(left) == CONSTANT and self.of(right) != CONSTANT:
-                return [(left, right)]
-            return [(right, left)] if self.degree(right) == CONSTANT else None
-        if isinstance(node, DivisionExpression) and self.degree(node.arg(1)) == CONSTANT:
-            above, below = node.args
-            plain = below.__class__ in native_types and below != 0
-            return [(1 / below if plain else DivisionExpression((1, below)), above)]
-        if isinstance(node, PowExpression):
-            base, exponent = node.arg(0), self._exponent(node)
-            if exponent == 1:
-                return [(1, base)]
-            if (
-                exponent == 2
-                and self.of(base) & ATOM
-                and (inside := self.radicand(base)) is not None
-            ):
-                return [(1, inside)]
-        return None
+        if not isinstance(node, PowExpression):
+            return summands(node, self.of)
+        base, exponent = node.arg(0), self._exponent(node)
+        if exponent == 2 and self.of(base) & ATOM and (inside := self.radicand(base)) is not None:
+            return [(1, inside)]
+        return [(1, base)] if exponent == 1 else None
 
     def radicand(self, node: Any) -> Any:
         """Return the sum of squares of which the node is the square root, or None."""
         while node.__class__ not in native_types and node.is_named_expression_type():
             node = node.expr
-        if not (
-            (isinstance(node, UnaryFunctionExpression) and node.getname() == "sqrt")
-            or (isinstance(node, PowExpression) and self._exponent(node) == 0.5)
-        ):
+        is_root = (isinstance(node, UnaryFunctionExpression) and node.getname() == "sqrt") or (
+            isinstance(node, PowExpression) and self._exponent(node) == 0.5
+        )
+        is_norm = is_root and (id(node) in self._atoms or self.squares(node.arg(0)) is not None)
+        return node.arg(0) if is_norm else None
+
+    def squares(self, expr: Any) -> list[Term] | None:
+        """Return the weights and the bases of a sum of squares, in which a constant has the base
+        1; or None if it is not written as one."""
+        if self.degree(expr) != QUADRATIC:
             return None
-        inside = node.arg(0)
-        if id(node) in self._atoms:  # it is known to be a norm
-            return inside
-        if self.degree(inside) != QUADRATIC:
-            return None
-        stack = [(1.0, inside)]
-        while stack:
-            weight, expr = stack.pop()
-            if (degree := self.degree(expr)) == CONSTANT:
-                if not weight * number(expr) >= 0:
-                    return None
-            elif degree == LINEAR:
+        found = []
+        for factor, item in self.opened([(1, expr)]):
+            if (degree := self.degree(item)) == LINEAR:
                 return None
-            elif (terms := self.summands(expr)) is not None:
-                stack.extend((weight * number(factor), arg) for factor, arg in terms)
-            elif (square := as_square(expr)) is None or not weight * square[0] >= 0:
+            square = as_square(item) if degree else (number(item), 1)
+            if square is None or not (weight := number(factor) * square[0]) >= 0:
                 return None
-        return inside
+            found.append((weight, square[1]))
+        return found
 
     def _exponent(self, node: Any) -> float | None:
         if (exponent := node.arg(1)).__class__ is int:
@@ -251,20 +236,26 @@ class Shapes:
             self._atoms.setdefault(id(node), atom) if atom.curvature or self.states_atoms else None
         )
 
-    def _parents_first(self, roots: list[Term], flags: int) -> list[tuple[Any, list[Term] | None]]:
-        """List the nodes with such a flag, each after all that use it, left to right."""
-        order, seen = [], set()
-        stack: list[tuple[Any, Any, bool]] = [(root, None, False) for _, root in roots]
-        while stack:
-            node, summands, done = stack.pop()
-            if done:
-                order.append((node, summands))
-            elif self.of(node) & flags and id(node) not in seen:
-                seen.add(id(node))
-                summands = self.summands(node)
-                stack.append((node, summands, True))
-                stack.extend((arg, None, False) for _, arg in summands or ())
-        return order[::-1]
+
+def summands(node: Any, shape: Callable[[Any], int]) -> list[Term] | None:
+    """Open a sum, a named expression, or a multiple by something whose shape is constant."""
+    if isinstance(node, SumExpression) or node.is_named_expression_type():
+        return [(1, arg) for arg in node.args]
+    if isinstance(node, NegationExpression):
+        return [(-1, node.arg(0))]
+    if isinstance(node, ProductExpression):
+        left, right = node.args
+        # Of two constants, the one that may hide a minimum is not the factor.
+        if not shape(left) & DEGREE and shape(right):
+            return [(left, right)]
+        return None if shape(right) & DEGREE else [(right, left)]
+    if isinstance(node, DivisionExpression) and not shape(node.arg(1)) & DEGREE:
+        above, below = node.args
+        if below.__class__ in native_types and below != 0:
+            return [(1 / below, above)]
+        quotient = NPV_DivisionExpression if is_data(below) else DivisionExpression
+        return [(quotient((1, below)), above)]
+    return None
 
 
 def as_square(node: Any) -> tuple[float, Any] | None:
@@ -275,6 +266,21 @@ def as_square(node: Any) -> tuple[float, Any] | None:
     if left.__class__ is MonomialTermExpression and left.arg(1) is right:
         return number(left.arg(0)), right
     return None
+
+
+def inner_first(roots: Sequence[Any], arguments: Callable[[Any], Sequence[Any]]) -> list[Any]:
+    """List all that is reached from the roots once, each after its ``arguments``, right to left."""
+    order: list[Any] = []
+    seen, stack = set(), [(None, reversed(roots))]
+    while stack:
+        for node in stack[-1][1]:
+            if id(node) not in seen:
+                seen.add(id(node))
+                stack.append((node, reversed(arguments(node))))
+                break
+        else:
+            order.append(stack.pop()[0])
+    return order[:-1]
 
 
 def nodes_in(expr: Any, is_closed: Callable[[Any], bool] = lambda _: False) -> Iterator[Any]:

@@ -2,194 +2,93 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from itertools import compress
 from typing import Any
 
 import numpy as np
-from pyomo.common.numeric_types import native_types
 from pyomo.core.base.var import ScalarVar, VarData
-from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
-from pyomo.core.expr.relational_expr import (
-    EqualityExpression,
-    InequalityExpression,
-    RangedExpression,
-)
 
-from pyomo_ulo.arrays import Floats, Indices, Mask
+from pyomo_ulo.arrays import Floats, Mask
 from pyomo_ulo.problem.matrices import DENSE_SHARE, Matrix
 from pyomo_ulo.pyomo_private import split_monomials
 from pyomo_ulo.reading.batches import Batch
 from pyomo_ulo.reading.compiling.columns import ONE, Columns
+from pyomo_ulo.reading.expressions.numbers import is_data
+from pyomo_ulo.reading.expressions.shapes import CONSTANT, LINEAR, summands
 from pyomo_ulo.reading.vectors import Changeable, added_up, from_terms
 
 _SINGLE = {MonomialTermExpression, VarData, ScalarVar}
-_PLAIN = {LinearExpression, *_SINGLE}
-#: Expressions that are opened only so deep, since sharing can make them exponentially large.
+#: Expressions are opened only so deep, since sharing can make them exponentially large.
 _DEEPEST = 12
-
-#: ``lower <= plus - minus <= upper``, where ``minus`` may be None. ``plus`` is None for a
-#: relation that is none of this form.
-Sides = tuple[Any, Any, Any, Any]
-
-
-def is_constant(expr: Any) -> bool:
-    """Return whether no variable occurs, fixed or not."""
-    return type(expr) in native_types or not expr.is_potentially_variable()
-
-
-def sides_of(relations: Sequence[Any]) -> list[Sides]:
-    """State relations with Pyomo's own body and bounds, on which the duals' signs rest."""
-    found: list[Sides] = []
-    infinity = math.inf
-    for relation in relations:
-        kind = type(relation)
-        if kind is InequalityExpression or kind is EqualityExpression:
-            left, right = relation.args
-            equal = kind is EqualityExpression
-            if type(right) in native_types or (type(right) not in _PLAIN and is_constant(right)):
-                found.append((right if equal else -infinity, left, None, right))
-            elif type(left) not in _PLAIN and is_constant(left):
-                found.append((left, right, None, left if equal else infinity))
-            else:
-                found.append((0.0 if equal else -infinity, left, right, 0.0))
-            continue
-        lower, body, upper = relation.args if kind is RangedExpression else (None, None, None)
-        if is_constant(lower) and is_constant(upper):
-            lower = -infinity if lower is None else lower
-            found.append((lower, body, None, infinity if upper is None else upper))
-        else:
-            found.append((0.0, None, None, 0.0))
-    return found
-
-
-class Terms:
-    """Runs of monomials, variables and constants; each run has a row and a weight."""
-
-    def __init__(self, height: int) -> None:
-        self.terms: list[Any] = []
-        self.rows: list[int] = []
-        self.weights: list[Any] = []
-        self.ends: list[int] = []
-        #: The named expressions that were opened, each with what it held.
-        self.named: list[tuple[Any, Any]] = []
-        self.is_affine: Mask = np.ones(height, bool)
-
-    def add(self, rows: Sequence[int], expressions: Sequence[Any], sign: float) -> None:
-        terms, ends, others = self.terms, self.ends, []
-        first = len(ends)
-        for expr in expressions:
-            kind = type(expr)
-            if kind is LinearExpression:
-                terms += expr.args
-            elif kind in _SINGLE:
-                terms.append(expr)
-            else:
-                others.append(len(ends) - first)
-            ends.append(len(terms))
-        self.rows += rows
-        self.weights += [sign] * len(rows)
-        for k in others:
-            if expressions[k] is None or not self._open(rows[k], sign, expressions[k], _DEEPEST):
-                self.is_affine[rows[k]] = False
-
-    def _open(self, row: int, weight: Any, expr: Any, room: int) -> bool:
-        kind = type(expr)
-        if kind in _PLAIN or is_constant(expr) or expr.is_variable_type():
-            self.terms += expr.args if kind is LinearExpression else (expr,)
-            self.rows.append(row)
-            self.weights.append(weight)
-            self.ends.append(len(self.terms))
-            return True
-        if room <= 0:
-            return False
-        if kind is nodes.SumExpression:
-            return all(self._open(row, weight, arg, room - 3) for arg in expr.args)
-        if kind is nodes.NegationExpression:
-            return self._open(row, -weight, expr.arg(0), room - 1)
-        if kind is nodes.ProductExpression:
-            factor, inner = expr.args if is_constant(expr.arg(0)) else expr.args[::-1]
-            return is_constant(factor) and self._open(row, weight * factor, inner, room - 1)
-        if kind is nodes.DivisionExpression and is_constant(below := expr.arg(1)):
-            plain = type(below) in native_types and below != 0
-            factor = weight / below if plain else nodes.NPV_DivisionExpression((weight, below))
-            return self._open(row, factor, expr.arg(0), room - 1)
-        if expr.is_named_expression_type() and (inner := expr.expr) is not None:
-            self.named.append((expr, inner))
-            return self._open(row, weight, inner, room - 6)
-        return False
 
 
 class Sums:
-    """Affine expressions as numbers, from which a batch is made at the Params' current values.
+    """Differences of affine expressions as numbers, from which a batch is made at the Params'
+    current values. Fixed variables count as variables, so fixing one changes nothing here."""
 
-    Fixed variables count as variables, so fixing one changes nothing here.
-    """
-
-    def __init__(self, terms: Terms, columns: Columns) -> None:
-        factors, items = split_monomials(terms.terms)
-        lengths = np.diff([0, *terms.ends]).astype(np.int64)
-        self.named = terms.named
-        #: The expressions that are in the batch; of the others, it holds a meaningless part.
-        self.is_affine = terms.is_affine
-        self._entries = Entries(np.repeat(np.array(terms.rows, np.int32), lengths), items, columns)
-        self.is_affine[self._entries.strange_rows] = False
-        self._factors, self._weights = Changeable.of(factors), Changeable.of(terms.weights)
-        self._lengths = lengths
+    def __init__(self, plus: Sequence[Any], minus: Sequence[Any], columns: Columns) -> None:
+        """Where nothing is subtracted, ``minus`` has None or has ended."""
+        #: The named expressions that were opened, each with what it held.
+        self.named: list[tuple[Any, Any]] = []
+        #: The rows that are in the batch; of the others, it holds a meaningless part.
+        self.is_affine: Mask = np.ones(len(plus), bool)
+        second = [k for k, expr in enumerate(minus) if expr is not None]
+        rows, weights = [*range(len(plus)), *second], [1.0] * len(plus) + [-1.0] * len(second)
+        # Each expression is a run of terms. What is opened is a run of none, and adds others.
+        pending, ends, terms = [*plus, *map(minus.__getitem__, second)], [0], []
+        depths: dict[int, int] = {}
+        for expr in pending:
+            if (kind := type(expr)) is LinearExpression:
+                terms += expr.args
+            elif kind in _SINGLE or is_data(expr) or expr.is_variable_type():
+                terms.append(expr)
+            elif (depth := depths.get(k := len(ends) - 1, 0)) < _DEEPEST and (
+                inside := summands(expr, lambda each: CONSTANT if is_data(each) else LINEAR)
+            ):
+                if expr.is_named_expression_type():
+                    self.named.append((expr, expr.expr))
+                    depth += 5
+                for factor, each in inside:
+                    depths[len(pending)] = depth + (3 if len(inside) > 1 else 1)
+                    pending.append(each)
+                    rows.append(rows[k])
+                    weights.append(weights[k] * factor)
+            else:
+                self.is_affine[rows[k]] = False
+            ends.append(len(terms))
+        factors, items = split_monomials(terms)
+        self._lengths = np.diff(ends)
+        self._rows = np.repeat(np.array(rows, np.int32), self._lengths)
+        self._variables, self._columns = columns.renumbered(items)
+        self._factors, self._weights = Changeable.of(factors), Changeable.of(weights)
+        self._places = np.flatnonzero(self._columns == ONE)
+        self._constants = Changeable.of([items[k] for k in self._places.tolist()])
+        self.is_affine[self._rows[self._places[self._constants.with_variables()]]] = False
         #: The changeable numbers, with the matrix and the constants' factors that they gave.
         self._last: tuple[Floats, Matrix, Floats] | None = None
 
+    @np.errstate(all="ignore")
     def batch(self) -> Batch:
-        entries, height = self._entries, len(self.is_affine)
         factors, weights = self._factors.changeable(), self._weights.changeable()
         inputs = np.append(factors, weights)
         if self._last is None or not np.array_equal(inputs, self._last[0]):
-            with np.errstate(all="ignore"):
-                values = np.repeat(self._weights.given(weights), self._lengths)
-                values *= self._factors.given(factors)
-            self._last = inputs, entries.matrix(values, height), values[entries.constant_places]
-        _, matrix, constant_factors = self._last
-        return Batch(matrix, entries.variables, entries.sums_of_constants(constant_factors, height))
+            values = np.repeat(self._weights.given(weights), self._lengths)
+            values *= self._factors.given(factors)
+            self._last = inputs, self._matrix(values), values[self._places]
+        terms: Any = self._last[2] * self._constants.now()
+        constants = added_up(self._rows[self._places], terms, len(self.is_affine))[0]
+        return Batch(self._last[1], self._variables, constants)
 
-
-class Entries:
-    """Variables and constants, each in a row, that wait for their coefficients."""
-
-    def __init__(self, rows: Indices, items: list[Any], columns: Columns) -> None:
-        found = columns.find(items)
-        local: Indices
-        self.constant_places = np.flatnonzero(found == ONE)
-        self._constant_rows = rows[self.constant_places]
-        self._constants = Changeable.of([items[k] for k in self.constant_places.tolist()])
-        strange = [not is_constant(expr) for expr in self._constants.expressions]
-        #: The rows with an item that is neither a variable nor a constant.
-        self.strange_rows = self._constant_rows[list(compress(self._constants.places, strange))]
-        if len(columns.variables) > 8 * len(found):
-            used, local = np.unique(np.append(found, ONE), return_inverse=True)
-            local = local[:-1]
-        else:
-            present = np.zeros(len(columns.variables), bool)
-            present[found] = present[ONE] = True
-            used, local = np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[found]
-        self.variables = list(map(columns.variables.__getitem__, used[1:].tolist()))
-        self._rows, self._columns = rows, local
-
-    def matrix(self, values: Floats, height: int) -> Matrix:
+    def _matrix(self, values: Floats) -> Matrix:
         """Column 0, where the constants are, is left out."""
-        rows, columns, width = self._rows, self._columns, len(self.variables) + 1
-        if len(values) - len(self.constant_places) > DENSE_SHARE * height * (width - 1):
+        rows, columns = self._rows, self._columns
+        height, width = len(self.is_affine), len(self._variables) + 1
+        if len(values) - len(self._places) > DENSE_SHARE * height * (width - 1):
             places = rows.astype(np.int64) * width + columns
             dense: Any = np.bincount(places, values, height * width)
             if np.count_nonzero(dense != 0) < np.count_nonzero(values != 0):
                 dense = added_up(places, values, height * width)[0]  # like terms may cancel
             return dense.reshape(height, width)[:, 1:]
-        if len(self.constant_places):
-            kept = columns != ONE
-            rows, columns, values = rows[kept], columns[kept], values[kept]
-        return from_terms(rows, columns - 1, values, (height, width - 1))
-
-    def sums_of_constants(self, factors: Floats, height: int) -> Floats:
-        with np.errstate(all="ignore"):
-            return added_up(self._constant_rows, factors * self._constants.now(), height)[0]
+        kept = columns != ONE
+        return from_terms(rows[kept], columns[kept] - 1, values[kept], (height, width - 1))

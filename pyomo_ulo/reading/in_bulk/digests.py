@@ -8,77 +8,61 @@ variables are looked at only later, when the problem is compiled.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from itertools import compress, count
+import math
+from collections.abc import Sequence
 from operator import is_
 from typing import Any
 
+from pyomo_ulo.reading.compiling.columns import Columns
+from pyomo_ulo.reading.components import sides_of
 from pyomo_ulo.reading.in_bulk.affine_sums import Sums
 from pyomo_ulo.reading.vectors import Changeable
 
-_NO_BOUNDS = Changeable.of([])
 
-
-@dataclass(eq=False, slots=True)
 class Digest:
-    """A run of expressions or relations, in numbers."""
+    """A run of expressions or relations in numbers, which are read again only after an edit."""
 
-    #: Holding them keeps their addresses from being used again.
-    expressions: Sequence[Any]
-    #: What the sums were read from: of relations, their sides that hold variables.
-    bodies: Sequence[Any]
-    sums: Sums
-    lower: Changeable = _NO_BOUNDS
-    upper: Changeable = _NO_BOUNDS
+    def __init__(self) -> None:
+        # What the numbers were read from. Holding it keeps its addresses from being used again.
+        self._bodies: Sequence[Any] = ()
+        self._relations: Sequence[Any] = ()
 
-    def is_of(self, expressions: Sequence[Any]) -> bool:
-        return _same(expressions, self.expressions) and self._names_hold()
+    def read_sums(self, plus: Sequence[Any], minus: Sequence[Any], columns: Columns) -> Sums:
+        if not self._holds(self._bodies, bodies := (*plus, *minus)):
+            self.sums, self._bodies, self._relations = Sums(plus, minus, columns), bodies, ()
+        return self.sums
 
-    def has_bodies(self, bodies: Sequence[Any]) -> bool:
-        return _same(bodies, self.bodies) and self._names_hold()
+    def read_relations(self, relations: Sequence[Any], columns: Columns) -> None:
+        if not self._holds(self._relations, relations):
+            lower, plus, minus, upper = zip(*map(sides_of, relations), strict=True)
+            self._relations = ()
+            self.is_affine = self.read_sums(plus, minus, columns).is_affine.copy()
+            self.lower = Changeable.of([-math.inf if each is None else each for each in lower])
+            self.upper = Changeable.of([math.inf if each is None else each for each in upper])
+            self.is_affine[self.lower.with_variables() + self.upper.with_variables()] = False
+            self._relations = relations
 
-    def _names_hold(self) -> bool:
-        return all(named.expr is held for named, held in self.sums.named)
-
-
-#: Reads a run, given the digest that stood in its place last time, if one did.
-Digester = Callable[[Sequence[Any], Digest | None], Digest]
+    def _holds(self, former: Sequence[Any], given: Sequence[Any]) -> bool:
+        is_same = len(former) == len(given) and all(map(is_, former, given))
+        return is_same and all(named.expr is held for named, held in self.sums.named)
 
 
 class Digests:
     """The digests of the last reading. Those that the next one does not ask for are dropped."""
 
     def __init__(self) -> None:
+        # By the ids of a run's first and last item. These are only hints, so neither is held.
         self._old: dict[tuple[int, int], Digest] = {}
         self._new: dict[tuple[int, int], Digest] = {}
-        #: The ids of the items with which runs began. They are only hints, so none is held.
-        self._old_heads: set[int] = set()
-        self._new_heads: set[int] = set()
 
-    def begin(self) -> None:
+    def begin(self) -> set[int]:
+        """Return the ids of the items with which runs began in the last reading."""
         self._old, self._new = self._new, {}
-        self._old_heads, self._new_heads = self._new_heads, set()
+        return {first for first, _ in self._old}
 
     def end(self) -> None:
         self._old = {}
 
-    def former_starts(self, items: Sequence[Any]) -> list[int]:
-        """Return where runs began last time: cut there, an insertion shifts no later run."""
-        return list(compress(count(), map(self._old_heads.__contains__, map(id, items))))
-
-    def note_heads(self, items: Iterable[Any]) -> None:
-        self._new_heads.update(map(id, items))
-
-    def of(self, items: Sequence[Any], expressions: Sequence[Any], make: Digester) -> Digest:
-        """``items`` are the run's constraints, or else the expressions themselves."""
-        key = id(items[0]), id(items[-1])
-        digest = self._new.get(key) or self._old.pop(key, None)
-        if digest is None or not digest.is_of(expressions):
-            digest = make(expressions, digest)
-        self._new[key] = digest
-        return digest
-
-
-def _same(first: Sequence[Any], second: Sequence[Any]) -> bool:
-    return len(first) == len(second) and all(map(is_, first, second))
+    def of(self, run: Sequence[Any]) -> Digest:
+        key = id(run[0]), id(run[-1])
+        return self._new.setdefault(key, self._old.pop(key, Digest()))

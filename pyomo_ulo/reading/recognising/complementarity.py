@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from pyomo.common.numeric_types import native_types
 from pyomo.core.expr.numeric_expr import ProductExpression
 from pyomo.core.expr.relational_expr import (
     EqualityExpression,
@@ -16,7 +15,8 @@ from pyomo.core.expr.relational_expr import (
 from pyomo_ulo.atoms.atom import Writer
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.pyomo_private import complemented
-from pyomo_ulo.reading.expressions.numbers import INFINITE, number
+from pyomo_ulo.reading.components import sides_of
+from pyomo_ulo.reading.expressions.numbers import INFINITE, is_data, number
 from pyomo_ulo.reading.expressions.shapes import CURVED, Shapes
 from pyomo_ulo.reading.structure import Row
 
@@ -105,16 +105,10 @@ def _suits(factor: Any, writer: Writer, shapes: Shapes) -> bool:
 
 
 def _bounded(side: Any) -> tuple[Any, Any, Any]:
-    if isinstance(side, RangedExpression):
-        lower, body, upper = side.args
-    elif isinstance(side, InequalityExpression):
-        left, right = side.args
-        if _is_number(left) or _is_number(right):
-            lower, body, upper = (None, left, right) if _is_number(right) else (left, right, None)
-        else:
-            lower, body, upper = 0, right - left, None
-    else:
+    if not isinstance(side, InequalityExpression | RangedExpression):
         return None, side, None
+    lower, plus, minus, upper = sides_of(side)
+    body = plus if minus is None else plus - minus
     return lower if _is_bound(lower) else None, body, upper if _is_bound(upper) else None
 
 
@@ -122,9 +116,5 @@ def _bound_count(side: tuple[Any, Any, Any]) -> int:
     return (side[0] is not None) + (side[2] is not None)
 
 
-def _is_number(expr: Any) -> bool:
-    return expr.__class__ in native_types or not expr.is_potentially_variable()
-
-
 def _is_bound(bound: Any) -> bool:
-    return bound is not None and not (_is_number(bound) and abs(number(bound)) >= INFINITE)
+    return bound is not None and not (is_data(bound) and abs(number(bound)) >= INFINITE)
