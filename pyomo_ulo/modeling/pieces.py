@@ -43,7 +43,7 @@ def state_pieces(model: Any, lazy: Sequence[Any] | None, max_pieces: int) -> Non
     block.epigraph = VarList()
     shapes = Shapes(states_atoms=False)
     structure = recognise(
-        model, lazy=lazy, max_pieces=max_pieces, shapes=shapes, new_variable=block.epigraph.add
+        model, lazy=lazy, max_pieces=max_pieces, shapes=shapes, variables=block.epigraph
     )
     _add_pieces(block, structure)
     relaxable = [c for c, is_lazy in constraints(model, lazy) if is_lazy]

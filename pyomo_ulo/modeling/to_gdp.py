@@ -41,16 +41,15 @@ def rewrite_as_gdp(model: Any, margin: float) -> None:
     block = Block(concrete=True)
     block.epigraph, block.least = VarList(), VarList()
     shapes = Shapes(states_optional=True)
-    structure = recognise(
-        model, shapes=shapes, new_variable=block.epigraph.add, every_disjunct=True, margin=margin
-    )
+    structure = recognise(model, shapes=shapes, variables=block.epigraph, margin=margin)
     block.epigraph_rows = ConstraintList()
     ranges = StatedRanges(shapes)
     for _, node, variable in structure.lifted:
         variable.bounds = ranges.of(node)
     _remove_idle_extrema(structure, shapes)
-    _bound_epigraphs(structure, shapes)
+    ranges = StatedRanges(shapes)
     for epigraph in structure.epigraphs:
+        epigraph.variable.bounds = ranges.of_sum([(epigraph.sign, epigraph.node)])
         add_rows(block.epigraph_rows, epigraph.rows)
     writer = _ChoiceWriter(block, structure, shapes)
     objective = writer.write_minima()
@@ -96,16 +95,6 @@ def _by_abs(expr: Any, shapes: Shapes) -> Any:
         for atom in shapes.unknown_atoms(expr)
     }
     return replace_expressions(expr, forms) if forms else expr
-
-
-def _bound_epigraphs(structure: Structure, shapes: Shapes) -> None:
-    depth = structure.place_epigraphs()[1]
-    for epigraph in sorted(structure.epigraphs, key=depth.__getitem__, reverse=True):
-        epigraph.variable.bounds = 0, 0  # so that each row's range is that of its function
-        ranges = StatedRanges(shapes)
-        lows, highs = zip(*(ranges.of(row.body()) for row in epigraph.definition()), strict=True)
-        best = max if epigraph.choice is None else min
-        epigraph.variable.bounds = best(lows), best(highs)
 
 
 class _ChoiceWriter:

@@ -124,18 +124,16 @@ def all_disjunctions(model: Any) -> tuple[list[Any], list[Any]]:
 
 
 def variable_uses(
-    blocks: list[Any], stated: Callable[[Any], list[Stated]], among: set[int] | None = None
+    blocks: list[Any], stated: Callable[[Any], list[Stated]], among: set[int]
 ) -> Counter[int]:
-    """Count, by each variable's id, the active components of the blocks in which it occurs.
+    """Count, for some variables by their ids, the active components of the blocks that hold them.
 
-    ``stated`` lists a block's constraints. A batch of them counts as one. Counting only those
-    ``among`` a few ids is much faster.
+    ``stated`` lists a block's constraints. A batch of them counts as one.
     """
     uses: Counter[int] = Counter()
 
     def note(variables: Iterable[Any]) -> None:
-        ids = map(id, variables)
-        if found := set(ids) if among is None else among.intersection(ids):
+        if found := among.intersection(map(id, variables)):
             uses.update(found)
 
     for block in blocks:

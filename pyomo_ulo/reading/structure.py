@@ -124,6 +124,10 @@ class Choice:
     #: The choices of other atoms than the user's minima and maxima are no part of a piece's label.
     is_labelled: bool = True
 
+    def new_option(self) -> Part:
+        self.options.append(Part(self.source))
+        return self.options[-1]
+
 
 @dataclass(eq=False, slots=True)
 class Epigraph:
@@ -142,11 +146,6 @@ class Epigraph:
     choice: Choice | None = None
     #: Whether lower models may leave out the rows, if all pieces share them.
     lazy: bool = True
-
-    def definition(self) -> list[Row]:
-        if self.choice is None:
-            return self.rows
-        return [option.rows[0] for option in self.choice.options]
 
 
 @dataclass(eq=False, slots=True)
@@ -181,6 +180,10 @@ class Structure:
     #: 1 if the model minimises, -1 if it maximises.
     sense: int
     root: Part
+    #: The ``VarList`` that gives new variables.
+    variables: Any
+    #: Variables that get a shared column although nothing may use them yet.
+    kept: list[Any]
     basic: list[Row] = field(default_factory=list)
     lazy: list[Row] = field(default_factory=list)
     epigraphs: list[Epigraph] = field(default_factory=list)
@@ -191,8 +194,6 @@ class Structure:
     booleans: dict[int, tuple[Any, Any]] = field(default_factory=dict)
     #: The variables that are not the user's.
     auxiliary: list[Any] = field(default_factory=list)
-    #: The component that holds them, unless the model does.
-    auxiliary_component: Any = None
     #: Constraints that are not stated as they were written.
     rewritten: list[Any] = field(default_factory=list)
     #: Components, each with an atom inside a function and the variable equal to it.
@@ -206,10 +207,12 @@ class Structure:
     jumps: list[Jump] = field(default_factory=list)
     #: Whether a product was stated that could have been left to a nonlinear subsolver.
     has_optional_atoms: bool = False
-    #: Variables that get a shared column although nothing may use them yet.
-    kept: list[Any] = field(default_factory=list)
     #: Numbers the equations that are stated as two sides.
     equations: Iterator[int] = field(default_factory=partial(itertools.count, 1))
+
+    def new_variable(self) -> Any:
+        self.auxiliary.append(self.variables.add())
+        return self.auxiliary[-1]
 
     def restated(self) -> set[int]:
         """Return the ids of the sources whose rows are not constraints of the model already."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from pyomo.common.numeric_types import native_numeric_types, native_types
+from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr.numeric_expr import (
     DivisionExpression,
     LinearExpression,
@@ -24,12 +24,12 @@ from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.residues import doubt
 from pyomo_ulo.reading.compiling.columns import ONE, Columns
 from pyomo_ulo.reading.compiling.square_roots import factor
-from pyomo_ulo.reading.expressions.numbers import bad_number, number
+from pyomo_ulo.reading.expressions.numbers import bad_number, is_data, number
 from pyomo_ulo.reading.expressions.shapes import (
-    CONSTANT,
     QUADRATIC,
     Shapes,
     as_square,
+    inner_first,
     variables_in,
 )
 
@@ -50,6 +50,12 @@ class Polynomial:
     #: The size of the constants that are smooth functions of fixed continuous variables.
     inexact: float = 0.0
 
+    def add(self, weight: float, other: Polynomial) -> None:
+        self.inexact += abs(weight) * other.inexact
+        self.affine += [(weight * w, items) for w, items in other.affine]
+        self.quadratic += [(weight * w, node) for w, node in other.quadratic]
+        self.general += [(weight * w, node) for w, node in other.general]
+
 
 @dataclass(slots=True)
 class Squares:
@@ -69,15 +75,8 @@ class Reader:
         self.shapes = shapes
         self.budget = budget
         self.columns = Columns()
-        self._entered: set[int] = set()
+        self._entered: dict[int, Any] = {}
         self._named: dict[int, Polynomial] = {}
-
-    def read(self, terms: list[Term]) -> Polynomial:
-        """Sort the summands. A named expression met again is read from a condensed copy."""
-        result = Polynomial()
-        for weight, node in self._sort(terms, result, enter=True):
-            _accumulate(result, weight, self._condensed(node))
-        return result
 
     def squares(self, terms: Weighted, source: Any) -> Squares | None:
         """Return the quadratic terms as a sum of squares, or None if they are not convex."""
@@ -110,81 +109,57 @@ class Reader:
                 result[column] += weight * value
         return result
 
-    def _sort(self, terms: list[Term], into: Polynomial, *, enter: bool) -> Weighted:
-        """Sort the summands into a polynomial; return the named expressions not entered."""
-        named = []
+    def read(self, terms: list[Term]) -> Polynomial:
+        """Sort the summands. A named expression met again is read from a condensed copy."""
+        into = Polynomial()
         stack = [(f if f.__class__ is int else number(f), expr) for f, expr in reversed(terms)]
         while stack:
             weight, node = stack.pop()
             kind = node.__class__
             if kind is LinearExpression:
                 into.affine.append((weight, node.args))
-            elif (
-                kind is ProductExpression
-                and (args := node.args)[0].__class__ in native_numeric_types
-            ):
+            elif kind is ProductExpression and type((args := node.args)[0]) in native_numeric_types:
                 stack.append((weight * number(args[0]), args[1]))
             elif kind is SumExpression:
                 stack += [(weight, arg) for arg in reversed(node.args)]
-            elif (
-                kind is MonomialTermExpression
-                or kind in native_types
-                or not node.is_expression_type()
-            ):
+            elif kind is MonomialTermExpression or is_data(node) or not node.is_expression_type():
                 into.affine.append((weight, (node,)))
+            elif id(node) in self._entered:
+                into.add(weight, self._condensed(node))
             elif node.is_named_expression_type():
-                if (inner := node.expr).__class__ is LinearExpression:
-                    into.affine.append((weight, inner.args))
-                elif enter and id(node) not in self._entered:
-                    self._entered.add(id(node))
-                    stack.append((weight, inner))
-                else:
-                    named.append((weight, node))
-            elif not node.is_potentially_variable():
-                into.affine.append((weight, (node,)))
+                if (inner := node.expr).__class__ is not LinearExpression:
+                    self._entered[id(node)] = node
+                stack.append((weight, inner))
             elif (summands := self.shapes.summands(node)) is not None:
                 stack.extend((weight * number(f), arg) for f, arg in reversed(summands))
-            elif (degree := self.shapes.degree(node)) == CONSTANT:
+            elif not (degree := self.shapes.degree(node)):
                 into.affine.append((weight, (constant := number(node),)))
                 into.inexact += abs(weight * constant) if _is_inexact(node) else 0.0
             elif weight == 0:
                 into.affine.append((0.0, list(variables_in([node]))))
             else:
                 (into.quadratic if degree == QUADRATIC else into.general).append((weight, node))
-        return named
+        return into
 
     def _condensed(self, root: Any) -> Polynomial:
         """Return a named expression with like terms merged, reading the ones below it first."""
-        stack = [root]
-        while stack:
-            self.budget.check()
-            node = stack[-1]
-            if id(node) in self._named:
-                stack.pop()
-                continue
-            result = Polynomial()
-            named = self._sort([(1, node.expr)], result, enter=False)
-            missing = [inner for _, inner in named if id(inner) not in self._named]
-            if missing:
-                stack += missing
-                continue
-            for weight, inner in named:
-                _accumulate(result, weight, self._named[id(inner)])
-            self._named[id(node)] = self._condense(result)
-        return self._named[id(root)]
 
-    def _condense(self, polynomial: Polynomial) -> Polynomial:
-        variables = self.columns.variables
-        items = [
-            value if column == ONE else MonomialTermExpression((value, variables[column]))
-            for column, value in self._merged(polynomial.affine).items()
-        ]
-        return Polynomial(
-            [(1.0, items)],
-            _unique(polynomial.quadratic),
-            _unique(polynomial.general),
-            polynomial.inexact,
-        )
+        def below(node: Any) -> list[Any]:
+            is_open = id(node) not in self._named and node.__class__ is not LinearExpression
+            summands = self.shapes.summands(node) if is_open else None
+            return [expr for _, expr in summands or () if not is_data(expr)]
+
+        for node in inner_first([root], below) if id(root) not in self._named else ():
+            if id(node) in self._entered and id(node) not in self._named:
+                self.budget.check()
+                whole, variables = self.read([(1, node.expr)]), self.columns.variables
+                items = [
+                    value if column == ONE else MonomialTermExpression((value, variables[column]))
+                    for column, value in self._merged(whole.affine).items()
+                ]
+                curved = _unique(whole.quadratic), _unique(whole.general)
+                self._named[id(node)] = Polynomial([(1.0, items)], *curved, whole.inexact)
+        return self._named[id(root)]
 
     def _factored(self, written: Weighted, terms: Weighted, source: Any) -> Squares | None:
         entries: dict[tuple[int, int], float] = defaultdict(float)
@@ -225,13 +200,6 @@ def _is_inexact(node: Any) -> bool:
     is_smooth = isinstance(node, _SMOOTH) and node.getname() not in ("abs", "ceil", "floor")
     fixed = [number(v) for v in variables_in([node]) if v.is_continuous()] if is_smooth else []
     return bool(fixed) and bool(doubt(np.array(fixed)).any())
-
-
-def _accumulate(into: Polynomial, weight: float, other: Polynomial) -> None:
-    into.inexact += abs(weight) * other.inexact
-    into.affine += [(weight * w, items) for w, items in other.affine]
-    into.quadratic += [(weight * w, node) for w, node in other.quadratic]
-    into.general += [(weight * w, node) for w, node in other.general]
 
 
 def _unique(terms: Weighted) -> Weighted:

@@ -16,7 +16,7 @@ from pyomo_ulo.pyomo_private import split_monomials
 from pyomo_ulo.reading.batches import Batch
 from pyomo_ulo.reading.compiling.tape_builder import operation_of
 from pyomo_ulo.reading.expressions.numbers import number, stated_bounds
-from pyomo_ulo.reading.expressions.shapes import Shapes
+from pyomo_ulo.reading.expressions.shapes import Shapes, inner_first
 
 #: The most values that count as few.
 _FEW = 32
@@ -37,14 +37,8 @@ class StatedRanges:
         """Return bounds, both infinite if it is not always defined; of a ``Batch``, two arrays."""
         if self._shapes.is_constant(expr) and not isinstance(expr, Batch):
             return (value := number(expr)), value
-        stack = [(expr, False)]
-        while stack:
-            node, ready = stack.pop()
-            if ready:
-                self._known[id(node)] = self._combined(node), node
-            elif id(node) not in self._known:
-                stack.append((node, True))
-                stack += [(a, False) for a in self._inputs(node) if self._shapes.degree(a)]
+        for node in inner_first([expr], self._inputs) if id(expr) not in self._known else ():
+            self._known[id(node)] = self._combined(node), node
         return self._known[id(expr)][0]
 
     def of_sum(self, terms: list[Term]) -> Interval:
@@ -78,18 +72,18 @@ class StatedRanges:
             return frozenset(map(float, range(math.ceil(low), math.floor(high) + 1)))
         return atom.values(self.values) if atom else None
 
-    def _inputs(self, node: Any) -> Any:
+    def _inputs(self, node: Any) -> list[Any]:
         if not node.is_numeric_type() or node.__class__ is LinearExpression:
-            return ()
-        if id(node) in self.origins:
-            return [self.origins[id(node)]]
-        return node.args if node.is_expression_type() else ()
+            return []
+        inputs = [self.origins[id(node)]] if id(node) in self.origins else getattr(node, "args", ())
+        return [x for x in inputs if id(x) not in self._known and self._shapes.degree(x)]
 
     def _combined(self, node: Any) -> Any:
         if not node.is_numeric_type():
             return 0.0, 1.0
         if node.is_variable_type():
-            return self.of(self.origins[id(node)]) if self._inputs(node) else stated_bounds(node)
+            origin = self.origins.get(id(node))
+            return stated_bounds(node) if origin is None else self.of(origin)
         if node.__class__ is LinearExpression:
             return self.of_sum(list(zip(*split_monomials(node.args), strict=True)))
         if (terms := self._shapes.summands(node)) is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Container, Hashable
+from dataclasses import dataclass
 from typing import Any
 
 from pyomo_ulo.errors import StructureError
@@ -12,6 +13,7 @@ from pyomo_ulo.reading.expressions.numbers import finite, rounded_if_fixed
 from pyomo_ulo.reading.structure import Choice, Part, Row, Structure
 
 
+@dataclass(eq=False)
 class DisjunctionReader:
     """A Disjunction whose indicators nothing uses needs no integer variable.
 
@@ -19,28 +21,27 @@ class DisjunctionReader:
     Disjunction counts only while the disjunct around it holds: otherwise its indicators are free.
     """
 
-    def __init__(
-        self,
-        structure: Structure,
-        disjunctions: list[Any],
-        used: Container[int],
-        fill: Callable[[Any, Part], None],
-        *,
-        every_disjunct: bool,
-    ) -> None:
-        """``disjunctions`` are all in the model, and ``used`` has the ids of the variables in
-        its expressions. ``fill`` reads a disjunct's constraints into a part."""
-        self._structure = structure
-        self._used = used
-        self._fill = fill
-        self._every_disjunct = every_disjunct
-        self._listings = Counter(id(d) for each in disjunctions for d in each.disjuncts)
+    structure: Structure
+    #: All that are in the model.
+    disjunctions: list[Any]
+    #: Returns those among some ids of variables that occur in the model's expressions.
+    used_among: Callable[[set[int]], Container[int]]
+    #: Reads a disjunct's constraints into a part.
+    fill: Callable[[Any, Part], None]
+    #: Whether to read the disjuncts that the indicators rule out, too.
+    every_disjunct: bool
+
+    def __post_init__(self) -> None:
+        disjuncts = [disjunct for each in self.disjunctions for disjunct in each.disjuncts]
+        self._listings = Counter(map(id, disjuncts))
+        indicators = {id(disjunct.binary_indicator_var) for disjunct in disjuncts}
+        self._used = self.used_among(indicators) if indicators else ()
         self._switched: set[tuple[int, Part]] = set()
 
     def add(self, disjunction: Any, part: Part) -> None:
         """Add a Disjunction to the part of the disjunct around it, or to the root."""
         disjuncts = list(disjunction.disjuncts)
-        self._structure.disjuncts += disjuncts
+        self.structure.disjuncts += disjuncts
         states = [self._state(disjunct) for disjunct in disjuncts]
         needs_variables = self._needs_variables(disjunction, part)
         if needs_variables:
@@ -67,17 +68,17 @@ class DisjunctionReader:
             choice.options.append(Part(disjunction, rows=[Row([(1, 0)], 1, None, disjunction, 0)]))
 
     def _add_row(self, part: Part, row: Row) -> None:
-        (self._structure.basic if part is self._structure.root else part.rows).append(row)
+        (self.structure.basic if part is self.structure.root else part.rows).append(row)
 
     def _option(self, disjunct: Any, holder: Part, *, with_row: bool) -> Part:
         part, indicator = Part(disjunct), disjunct.binary_indicator_var
         if with_row:
             part.rows.append(Row([(1, self._flag(disjunct))], 1, None, disjunct, 0))
-            if holder is self._structure.root and not indicator.fixed:
+            if holder is self.structure.root and not indicator.fixed:
                 part.indicator = indicator
         for inner in disjunctions_in(disjunct):
             self.add(inner, part)
-        self._fill(disjunct, part)
+        self.fill(disjunct, part)
         return part
 
     def _exclude(self, disjunct: Any, holder: Part, *, with_row: bool) -> None:
@@ -86,7 +87,7 @@ class DisjunctionReader:
         inside = [disjunct]
         for block in inside:
             inside += [each for inner in disjunctions_in(block) for each in inner.disjuncts]
-        self._structure.disjuncts += [each for each in inside[1:] if not self._state(each)]
+        self.structure.disjuncts += [each for each in inside[1:] if not self._state(each)]
 
     def _add_switch(self, disjunct: Any, holder: Part) -> None:
         """Let a disjunct be on or off by itself; the rows on the indicators say which must be."""
@@ -105,7 +106,7 @@ class DisjunctionReader:
     def _needs_variables(self, disjunction: Any, holder: Part) -> bool:
         forced = [self._state(disjunct) for disjunct in disjunction.disjuncts].count(True)
         # An inner indicator keeps to its bounds even where its Disjunction does not count.
-        return forced > (holder is self._structure.root) or any(
+        return forced > (holder is self.structure.root) or any(
             self._is_used(disjunct)
             or self._listings[id(disjunct)] > 1
             or _was_transformed(disjunct)
@@ -113,11 +114,11 @@ class DisjunctionReader:
         )
 
     def _state(self, disjunct: Any) -> bool | None:
-        return None if self._every_disjunct and disjunct.active else _indicated(disjunct)
+        return None if self.every_disjunct and disjunct.active else _indicated(disjunct)
 
     def _flag(self, disjunct: Any) -> Any:
         binary = disjunct.binary_indicator_var
-        return binary if self._every_disjunct else rounded_if_fixed(binary)
+        return binary if self.every_disjunct else rounded_if_fixed(binary)
 
     def _is_used(self, disjunct: Any) -> bool:
         binary = disjunct.binary_indicator_var

@@ -24,7 +24,6 @@ class AtomFlattener:
 
     structure: Structure
     shapes: Shapes
-    new_variable: Callable[[], Any]
     #: Adds a row with an upper bound, which may hold atoms, to a part and a list of its rows.
     constrain: Callable[[Row, Part, list[Row]], None]
     #: Returns the writer of the root's rows from a source.
@@ -101,7 +100,7 @@ class AtomFlattener:
         return self.shapes.is_affine(first) and difference == ([], 0)
 
     def _define(self, node: Any, source: Any) -> Any:
-        structure, variable = self.structure, self.new_variable()
+        structure, variable = self.structure, self.structure.new_variable()
         equation = next(structure.equations)
         structure.lifted.append((source, node, variable))
         structure.stand_ins.append((variable, node))

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import Counter, deque
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
@@ -20,7 +21,7 @@ from pyomo_ulo.errors import StructureError
 from pyomo_ulo.reading.batches import Batch
 from pyomo_ulo.reading.expressions.domains import restricts_others
 from pyomo_ulo.reading.expressions.numbers import finite
-from pyomo_ulo.reading.expressions.shapes import ATOM, CONSTANT, OPTIONAL, UNKNOWN
+from pyomo_ulo.reading.expressions.shapes import ATOM, OPTIONAL, UNKNOWN
 from pyomo_ulo.reading.in_bulk.bulk import BulkReader
 from pyomo_ulo.reading.recognising.flattener import AtomFlattener
 from pyomo_ulo.reading.structure import Choice, Definition, Epigraph, Part, Row
@@ -59,14 +60,18 @@ class Kink:
     def key(self) -> tuple[int, int, bool]:
         return id(self.node), self.sign, self.is_labelled or self.is_convex
 
-    def branches(self, factor: Any = None) -> list[Term]:
-        factor = self.factor if factor is None else factor
+    def branches(self, factor: Any) -> list[Term]:
         return [(sign * factor, member) for sign, member in self.atom.branches()]
 
     def choice(self, source: Any, **marks: bool) -> Choice:
         """Return a choice of its branches, with no options yet."""
         labels, node = list(self.atom.labels()), self.node if self.is_labelled else None
         return Choice(source, labels, [], node=node, is_labelled=self.is_labelled, **marks)
+
+
+#: The terms of a sum that are no kinks, and its kinks.
+Separated = tuple[list[Term], list[Kink]]
+User = Part | Epigraph
 
 
 class KinkRemover:
@@ -87,23 +92,22 @@ class KinkRemover:
         self._bulk = bulk
         self._flattener = flattener
         self._shapes = flattener.shapes
-        self._new_variable = flattener.new_variable
+        self._new_variable = flattener.structure.new_variable
         self._existing = existing
         self._budget = budget
         self._epigraphs: dict[Hashable, Epigraph] = {}
         self._choices: dict[tuple[int, Hashable], tuple[Choice, Any]] = {}
         self._inlined: dict[int, Any] = {}
         self._foreseen: Counter[Hashable] = Counter()
-        self._queue: deque[tuple[Callable[..., None], tuple[Any, ...]]] = deque()
+        self._queue: deque[Callable[[], None]] = deque()
 
     def finish(self) -> list[Epigraph]:
         while self._queue:
             self._budget.check()
-            step, args = self._queue.popleft()
-            step(*args)
+            self._queue.popleft()()
         return list(self._epigraphs.values())
 
-    def separate(self, terms: list[Term], source: Any) -> tuple[list[Term], list[Kink]]:
+    def _separate(self, terms: list[Term], source: Any) -> Separated:
         """Return the smooth terms and the kinks of a sum; a repeated kink comes once."""
         shapes, plain = self._shapes, list[Term]()
         if not any(shapes.has_atoms(expr) for _, expr in terms):
@@ -155,72 +159,65 @@ class KinkRemover:
 
     def fill(self, part: Part, terms: list[Term], *, is_root: bool = False) -> None:
         """Add terms of the objective to a part."""
-        plain, kinks = self.separate(terms, part.source)
+        plain, kinks = self._separate(terms, part.source)
         part.terms += plain
-        # A minimum of constants is a constant, but if it is the only one it names the winner.
-        if not is_root or any(self._is_choice(kink) for kink in kinks):
-            kinks = self._without_constants(kinks, part.terms)
-        chosen = False
+        # A minimum of constants is a constant, but if it is the only choice it names the winner.
+        may_name = is_root and not any(map(self._is_choice, kinks))
         for kink in kinks:
             self._budget.check()
-            constant = self._shapes.degree(kink.node) == CONSTANT
-            if self._is_choice(kink) or (constant and not kink.is_convex and not chosen):
+            constant = self._shapes.is_constant(kink.node)
+            if self._is_choice(kink) or (constant and may_name and not kink.is_convex):
                 part.choices.append(self._choice(kink, part.source))
-                chosen = True
+                may_name = False
             elif kink.is_convex and not constant:
                 part.terms.append(self._epigraph(kink, part, part.source))
             else:
                 part.terms.append((kink.factor, kink.node))
 
-    def constrain(self, row: Row, user: Part | Epigraph, rows: list[Row]) -> None:
-        """Append to ``rows`` the equivalent of a row with an upper bound, or give its user a
-        choice that is."""
-        plain, kinks = self._varying(row)
-        concave = self.choices_among(kinks)
-        if len(concave) == 1 and isinstance(user, Part) and self._may_split(concave[0], plain):
-            plain += [(kink.factor, kink.node) for kink in kinks if kink is not concave[0]]
-            choice = concave[0].choice(row.source, splits_row=True)
-            for branch in concave[0].branches():
-                choice.options.append(part := Part(row.source))
-                each = row.restated([*plain, branch])
-                self._queue.append((self.constrain, (each, part, part.rows)))
-            user.choices.append(choice)
-            return
-        if len(kinks) == 1 and not concave:
-            kink = kinks[0]
-            if kink.is_norm and all(self._shapes.degree(expr) < 2 for _, expr in plain):
-                rows.append(row.restated(plain, (kink.factor, kink.node)))
-                return
-            if self._inline(kink):
-                for branch in kink.branches():
-                    each = row.restated([*plain, branch])
-                    each.nesting += (len(self._inlined),)
-                    self._queue.append((self.constrain, (each, user, rows)))
-                return
-        self._substitute(row, plain, kinks, user, rows)
+    def varying(self, row: Row) -> Separated:
+        """Return the terms of a row that stay as they are, and the kinks that must go."""
+        plain, kinks = self._separate(row.terms, row.source)
+        varying = []
+        for kink in kinks:
+            if self._shapes.is_constant(kink.node) or (kink.is_norm and not kink.is_convex):
+                plain.append((kink.factor, kink.node))
+            else:
+                varying.append(kink)
+        return plain, varying
 
-    def constrain_later(self, row: Row, user: Part, rows: list[Row]) -> None:
-        self._queue.append((self.constrain, (row, user, rows)))
+    def constrain(
+        self, row: Row, user: User, rows: list[Row], separated: Separated | None = None
+    ) -> None:
+        """Append to ``rows`` the equivalent of a row with an upper bound, or give its user a
+        choice that is. ``separated`` is what ``varying`` gave for it, if that was asked."""
+        plain, kinks = separated or self.varying(row)
+        concave = [kink for kink in kinks if not kink.is_convex]
+        only = kinks[0] if len(kinks) == 1 and not concave else None
+        if len(concave) == 1 and isinstance(user, Part) and self._may_split(concave[0], plain):
+            plain += [self._above(kink, row, user, rows) for kink in kinks if kink.is_convex]
+            user.choices.append(choice := concave[0].choice(row.source, splits_row=True))
+            for branch in concave[0].branches(concave[0].factor):
+                self._add(row.restated([*plain, branch]), part := choice.new_option(), part.rows)
+        elif only and only.is_norm and all(self._shapes.is_affine(expr) for _, expr in plain):
+            rows.append(row.restated(plain, (only.factor, only.node)))
+        elif only and self._inline(only):
+            for branch in only.branches(only.factor):
+                each = row.restated([*plain, branch])
+                each.nesting += (len(self._inlined),)
+                self._add(each, user, rows)
+        else:
+            self._substitute(row, user, rows, (plain, kinks))
+
+    def constrain_later(self, row: Row, user: User, rows: list[Row]) -> None:
+        self._queue.append(partial(self.constrain, row, user, rows))
 
     def foresee(self, kinks: list[Kink]) -> None:
         """Note the concave kinks of a row to come: one that rows share is chosen only once."""
         self._foreseen.update(kink.key for kink in kinks)
 
-    def choices_among(self, kinks: list[Kink]) -> list[Kink]:
-        return [kink for kink in kinks if self._is_choice(kink)]
-
     def _is_choice(self, kink: Kink) -> bool:
         # A norm on the concave side is left as it is, for a global nonlinear subsolver.
-        return not (kink.is_convex or kink.is_norm or self._shapes.degree(kink.node) == CONSTANT)
-
-    def _without_constants(self, kinks: list[Kink], terms: list[Term]) -> list[Kink]:
-        varying = []
-        for kink in kinks:
-            if self._shapes.degree(kink.node) == CONSTANT:
-                terms.append((kink.factor, kink.node))
-            else:
-                varying.append(kink)
-        return varying
+        return not (kink.is_convex or kink.is_norm or self._shapes.is_constant(kink.node))
 
     def _inline(self, kink: Kink) -> bool:
         # Only on first sight: a kink that many rows share gets one epigraph.
@@ -238,18 +235,18 @@ class KinkRemover:
             choice = kink.choice(source, in_objective=True)
             batches = self._batches(kink)
             choice.options += [Part(source, [(factor, batch)]) for batch in batches]
-            for branch in [] if batches else kink.branches():
+            for branch in [] if batches else kink.branches(factor):
                 named = getattr(branch[1], "is_named_expression_type", bool)()
                 part = Part(branch[1] if named else source)
                 choice.options.append(part)
-                if self._is_smooth(branch):
-                    part.terms.append(branch)
+                if self._shapes.has_atoms(branch[1]):
+                    self._queue.append(partial(self.fill, part, [branch]))
                 else:
-                    self._queue.append((self.fill, (part, [branch])))
+                    part.terms.append(branch)
             self._choices[key] = choice, factor
         return self._choices[key][0]
 
-    def _epigraph(self, kink: Kink, user: Part | Epigraph, source: Any, side: int = 0) -> Term:
+    def _epigraph(self, kink: Kink, user: User, source: Any, side: int = 0) -> Term:
         if (key := kink.key)[:2] in self._existing:
             return kink.sign * kink.factor, self._existing[key[:2]]
         if key not in self._epigraphs:
@@ -259,18 +256,20 @@ class KinkRemover:
             batches = [(kink.sign, b) for b in self._batches(kink)] if kink.is_convex else []
             for branch in [(1, kink.node)] if kink.is_norm else batches or kink.branches(kink.sign):
                 row = Row([branch, (-1, epigraph.variable)], None, 0, source, 0, side=side)
-                if kink.is_convex and self._is_smooth(branch):
-                    epigraph.rows.append(row)
-                elif epigraph.choice is None:
-                    self._queue.append((self.constrain, (row, epigraph, epigraph.rows)))
+                if epigraph.choice is None:
+                    self._add(row, epigraph, epigraph.rows)
                 else:
-                    epigraph.choice.options.append(part := Part(source))
-                    self._queue.append((self._one_row, (row, part)))
+                    part = epigraph.choice.new_option()
+                    self._queue.append(partial(self._substitute, row, part, part.rows))
         self._epigraphs[key].users[user] = None
         return kink.sign * kink.factor, self._epigraphs[key].variable
 
-    def _is_smooth(self, branch: Term) -> bool:
-        return not self._shapes.has_atoms(branch[1])
+    def _add(self, row: Row, user: User, rows: list[Row]) -> None:
+        """Add a row with one branch of a kink: now, unless it holds further atoms."""
+        if any(self._shapes.has_atoms(expr) for _, expr in row.terms):
+            self.constrain_later(row, user, rows)
+        else:
+            rows.append(row)
 
     def _batches(self, kink: Kink) -> list[Batch]:
         """Return all members as batches, or nothing if they must be taken one by one."""
@@ -279,38 +278,26 @@ class KinkRemover:
         batch = None if kink.is_norm else kink.atom.batch
         return self._bulk.members(kink.node.args) if batch is None else [batch]
 
-    def _one_row(self, row: Row, part: Part) -> None:
-        self._substitute(row, *self._varying(row), part, part.rows)
-
     def _substitute(
-        self, row: Row, plain: list[Term], kinks: list[Kink], user: Part | Epigraph, rows: list[Row]
+        self, row: Row, user: User, rows: list[Row], separated: Separated | None = None
     ) -> None:
-        for kink in kinks:
-            if isinstance(user, Part) and restricts_others(kink.node, row.source, self._shapes):
-                plain.append(self._in_place(kink, row.source, user, rows))
-            else:
-                plain.append(self._epigraph(kink, user, row.source, row.side))
+        """Add a row as one, with a variable in the place of each kink."""
+        plain, kinks = separated or self.varying(row)
+        plain += [self._above(kink, row, user, rows) for kink in kinks]
         rows.append(row.restated(plain))
 
-    def _in_place(self, kink: Kink, source: Any, user: Part, rows: list[Row]) -> Term:
-        """Return a variable that lies above the kink only in the pieces that hold its row."""
-        variable, choice = self._new_variable(), kink.choice(source)
+    def _above(self, kink: Kink, row: Row, user: User, rows: list[Row]) -> Term:
+        """Return a term that lies above a kink of a row: only in the pieces that hold the row, if
+        it would otherwise impose its domain on the others."""
+        if not (isinstance(user, Part) and restricts_others(kink.node, row.source, self._shapes)):
+            return self._epigraph(kink, user, row.source, row.side)
+        variable, choice = self._new_variable(), kink.choice(row.source)
         user.choices += [] if kink.is_convex else [choice]
         for branch in kink.branches(kink.sign):
-            row = Row([branch, (-1, variable)], None, 0, source, 0)
-            if kink.is_convex:
-                self.constrain_later(row, user, rows)
-            else:
-                choice.options.append(part := Part(source))
-                self.constrain_later(row, part, part.rows)
+            part = user if kink.is_convex else choice.new_option()
+            each = Row([branch, (-1, variable)], None, 0, row.source, 0)
+            self._add(each, part, rows if part is user else part.rows)
         return kink.sign * kink.factor, variable
-
-    def _varying(self, row: Row) -> tuple[list[Term], list[Kink]]:
-        """Return the terms of a row that stay as they are, and the kinks that must go."""
-        plain, kinks = self.separate(row.terms, row.source)
-        kinks = self._without_constants(kinks, plain)
-        plain += [(k.factor, k.node) for k in kinks if k.is_norm and not k.is_convex]
-        return plain, [kink for kink in kinks if kink.is_convex or not kink.is_norm]
 
     def _may_split(self, kink: Kink, plain: list[Term]) -> bool:
         """Whether each option gets a copy of the row, which saves a variable."""

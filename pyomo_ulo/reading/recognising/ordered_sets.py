@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from pyomo.core.expr.numeric_expr import LinearExpression
@@ -16,9 +16,7 @@ from pyomo_ulo.reading.structure import Choice, Part, Row, Structure
 _MOST_TERMS, _ROW_TERMS = 2_000_000, 25
 
 
-def add_ordered_set(
-    constraint: Any, part: Part, structure: Structure, new: Callable[[], Any], budget: Budget
-) -> None:
+def add_ordered_set(constraint: Any, part: Part, structure: Structure, budget: Budget) -> None:
     """Each option is labelled by the position, by weight, of its first free variable."""
     items = sorted(constraint.get_items(), key=lambda item: finite(item[1], constraint))
     variables, window = [variable for variable, _ in items], constraint.level
@@ -30,8 +28,8 @@ def add_ordered_set(
     summed = [not v.fixed and stated_bounds(v)[0] >= 0 for v in variables]
     is_long = len(summed) * (len(summed) + _ROW_TERMS * summed.count(False)) > _MOST_TERMS
     if is_long:
-        before = list(_running_sizes(constraint, variables, structure, new))
-        after = list(_running_sizes(constraint, variables[::-1], structure, new))[::-1]
+        before = list(_running_sizes(constraint, variables, structure))
+        after = list(_running_sizes(constraint, variables[::-1], structure))[::-1]
     choice = Choice(constraint, list(range(len(variables) - window + 1)), [])
     for first in range(len(choice.labels)):
         budget.check()
@@ -48,13 +46,11 @@ def add_ordered_set(
     part.choices.append(choice)
 
 
-def _running_sizes(
-    source: Any, variables: list[Any], structure: Structure, new: Callable[[], Any]
-) -> Iterator[Any]:
+def _running_sizes(source: Any, variables: list[Any], structure: Structure) -> Iterator[Any]:
     """Yield for each variable one that is at least the sum of the absolute values up to it."""
     previous, most = 0, 0.0
     for variable in variables:
-        size = new()
+        size = structure.new_variable()
         ends = [finite(variable, source)] if variable.fixed else stated_bounds(variable)
         most += max(map(abs, ends))
         size.bounds = 0, most

@@ -6,14 +6,12 @@ It reads the model and never changes or clones it.
 from __future__ import annotations
 
 import math
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property, partial
 from typing import Any
 
-from pyomo.core import Any as AnyIndex
-from pyomo.core import Block, LogicalConstraint, SOSConstraint, Var
+from pyomo.core import Block, LogicalConstraint, SOSConstraint, VarList
 from pyomo.core.expr.numeric_expr import LinearExpression
 from pyomo.mpec import Complementarity
 
@@ -29,7 +27,7 @@ from pyomo_ulo.reading.in_bulk.digests import Digests
 from pyomo_ulo.reading.recognising.complementarity import add_complementarity, add_signed_product
 from pyomo_ulo.reading.recognising.disjunctions import DisjunctionReader
 from pyomo_ulo.reading.recognising.flattener import AtomFlattener
-from pyomo_ulo.reading.recognising.kinks import KinkRemover
+from pyomo_ulo.reading.recognising.kinks import KinkRemover, Separated
 from pyomo_ulo.reading.recognising.links import Linker
 from pyomo_ulo.reading.recognising.logic import Rule
 from pyomo_ulo.reading.recognising.ordered_sets import add_ordered_set
@@ -72,12 +70,11 @@ class _Recogniser:
     ranked: bool = False
     #: Variables that constraints yet unseen may use.
     kept: Sequence[Any] = ()
-    #: A transformation makes the variables. None of the model's is then substituted out, and
-    #: nothing is read as a batch.
-    new_variable: Callable[[], Any] | None = None
-    #: Whether to read the disjuncts that the indicators rule out, too.
-    every_disjunct: bool = False
-    #: By how much strict inequalities are to hold, in the place of their closure.
+    #: The ``VarList`` of a transformation. None of the model's variables is then substituted out,
+    #: and nothing is read as a batch.
+    variables: Any = None
+    #: For ``ulo.to_gdp``: by how much strict inequalities are to hold, in the place of their
+    #: closure. The disjuncts that the indicators rule out are then read too.
     margin: float | None = None
 
     def __post_init__(self) -> None:
@@ -93,26 +90,24 @@ class _Recogniser:
         self._disjunctions, self._blocks = components.all_disjunctions(model)
         objective = components.active_objective(model)
         sense = 1 if objective is None or objective.is_minimizing() else -1
-        self._structure = Structure(objective, sense, Part(objective), kept=list(self.kept))
+        self._solves, variables = self.variables is None, self.variables
+        if self._solves:
+            (variables := VarList(name="epigraph", starting_index=0)).construct()
+        self._structure = Structure(objective, sense, Part(objective), variables, list(self.kept))
         self._flattener = AtomFlattener(
             self._structure,
             self.shapes,
-            self._new_variable,
             lambda *place: self._remover.constrain_later(*place),
             lambda source: self._writer(source, self._structure.root, self._structure.basic),
             self.listed or self.ranked,
             self.ranked,
             self.margin,
         )
-        bulk = BulkReader(self.budget, self.digests) if self.new_variable is None else None
+        bulk = BulkReader(self.budget, self.digests) if self._solves else None
         self._remover: KinkRemover = KinkRemover(self._flattener, existing, self.budget, bulk)
         self._list = components.constraints if bulk is None else bulk.constraints
         self._constraints: dict[int, list[Stated]] = {}
-        self._uses = cache(
-            lambda: (
-                components.variable_uses(self._blocks, self._stated) + Counter(map(id, self.kept))
-            )
-        )
+        self._uses = partial(components.variable_uses, self._blocks, self._stated)
 
     def run(self) -> Structure:
         structure, root, remover = self._structure, self._structure.root, self._remover
@@ -121,7 +116,7 @@ class _Recogniser:
         remover.finish()
         self._check_size()  # now, so that a refusal need not wait for the rows
 
-        nonconvex: list[tuple[list[Row], list[Row]]] = []
+        nonconvex: list[tuple[list[Row], list[Separated], list[Row]]] = []
         relaxable: set[int] = set()
         for place, (constraint, is_lazy) in enumerate(self._stated(self.model)):
             if not place % 256:
@@ -136,28 +131,24 @@ class _Recogniser:
                 if any(atom and atom.is_linked for atom in atoms) and self._substituted(sides):
                     continue
                 relaxable.update([id(constraint)] if is_lazy else [])
-                kinks = [k for side in sides for k in remover.separate(side.terms, constraint)[1]]
-                if concave := remover.choices_among(kinks):
+                separated = list(map(remover.varying, sides))
+                if concave := [k for _, kinks in separated for k in kinks if not k.is_convex]:
                     remover.foresee(concave)
-                    nonconvex.append((sides, rows))
+                    nonconvex.append((sides, separated, rows))
                     continue
-                for side in sides:
-                    remover.constrain(side, root, rows)
+                for side, each in zip(sides, separated, strict=True):
+                    remover.constrain(side, root, rows, each)
         # The order of the root's choices is that of the labels.
-        if self._disjunctions:
-            indicators = {
-                id(d.binary_indicator_var) for each in self._disjunctions for d in each.disjuncts
-            }
-            reader = DisjunctionReader(
-                structure,
-                self._disjunctions,
-                components.variable_uses(self._blocks, self._stated, indicators),
-                self._fill,
-                every_disjunct=self.every_disjunct,
-            )
-            for disjunction in components.disjunctions_in(self.model):
-                reader.add(disjunction, root)
-        self._add_nonconvex(nonconvex)
+        reader = DisjunctionReader(
+            structure, self._disjunctions, self._uses, self._fill, self.margin is not None
+        )
+        for disjunction in components.disjunctions_in(self.model) if self._disjunctions else ():
+            reader.add(disjunction, root)
+        for sides, separated, rows in nonconvex:
+            self.budget.check()
+            if not self._substituted(sides):
+                for side, each in zip(sides, separated, strict=True):
+                    remover.constrain(side, root, rows, each)
         self._add_discrete(self.model, root, structure.basic)
         remover.finish()
         while self._flattener.postponed:
@@ -177,18 +168,12 @@ class _Recogniser:
 
     @cached_property
     def _linker(self) -> Linker:
-        return Linker(self._structure, self.shapes, self._remover, self._uses, ranked=self.ranked)
+        return Linker(self._structure, self.shapes, self._uses, self.ranked)
 
     def _substituted(self, sides: list[Row]) -> bool:
-        return self.new_variable is None and self._linker.substitute(sides)
-
-    def _add_nonconvex(self, constraints: list[tuple[list[Row], list[Row]]]) -> None:
-        """Add constraints that hold a choice, each given by its sides and where its rows go."""
-        for sides, rows in constraints:
-            self.budget.check()
-            if not self._substituted(sides):
-                for side in sides:
-                    self._remover.constrain(side, self._structure.root, rows)
+        if terms := self._linker.substituted(sides) if self._solves else []:
+            self._remover.fill(self._structure.root, terms)
+        return bool(terms)
 
     def _fill(self, disjunct: Any, part: Part) -> None:
         self.budget.check()
@@ -204,7 +189,7 @@ class _Recogniser:
         for constraint in components.active(block, SOSConstraint):
             self.budget.check()
             structure.rewritten.append(constraint)
-            add_ordered_set(constraint, part, structure, self._new_variable, self.budget)
+            add_ordered_set(constraint, part, structure, self.budget)
         for constraint in components.active(block, LogicalConstraint):
             self.budget.check()
             structure.rewritten.append(constraint)
@@ -217,7 +202,7 @@ class _Recogniser:
             add_complementarity(condition, writer, writer.definitions())
 
     def _add_relation(self, relation: Any, source: Any, part: Part, rows: list[Row]) -> None:
-        is_optional = part is not self._structure.root and self.new_variable is None
+        is_optional = part is not self._structure.root and self._solves
         if is_optional and is_undefined(relation, self.shapes):
             # It rules out its option, as it would if bounds held the variables at those values.
             rows.append(Row(self._flattener.weightless(relation, source), 1, None, source, 0))
@@ -239,17 +224,6 @@ class _Recogniser:
             for epigraph in concave:
                 assert epigraph.choice is not None
                 owner[epigraph].choices.append(epigraph.choice)
-
-    def _new_variable(self) -> Any:
-        structure = self._structure
-        if self.new_variable is not None:
-            structure.auxiliary.append(self.new_variable())
-            return structure.auxiliary[-1]
-        if structure.auxiliary_component is None:
-            structure.auxiliary_component = Var(AnyIndex, dense=False, name="epigraph")
-            structure.auxiliary_component.construct()
-        structure.auxiliary.append(structure.auxiliary_component[len(structure.auxiliary)])
-        return structure.auxiliary[-1]
 
     def _add_if_smooth(self, relation: Any, source: Any, part: Part, rows: list[Row]) -> list[Row]:
         """Add a relation that holds no atom; of any other, return its sides as ``<=``."""

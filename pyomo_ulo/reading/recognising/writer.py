@@ -106,7 +106,7 @@ class ModelWriter:
     def variable(
         self, lower: float = -math.inf, upper: float = math.inf, *, integer: bool = False
     ) -> Any:
-        variable = self.flattener.new_variable()
+        variable = self.flattener.structure.new_variable()
         if integer:
             variable.domain = Binary if (lower, upper) == (0, 1) else Integers
         if (lower, upper) != (-math.inf, math.inf):
