@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from pyomo_ulo.errors import StructureError
 from pyomo_ulo.problem.assembly import from_entries, linear_functions
 from pyomo_ulo.problem.matrices import compressed
 from pyomo_ulo.problem.rows import Rows
-from pyomo_ulo.reading.batches import KeptAsArrays
+from pyomo_ulo.reading.batches import Bounded, KeptAsArrays
 from pyomo_ulo.reading.compiling.compiler import Compiled
 from pyomo_ulo.reading.expressions.numbers import INFINITE
 
@@ -43,22 +43,18 @@ class Generated:
         self._model = model.model()
         self._columns = {id(compiled.variables[k]): k for k in compiled.user_columns}
         self._width, self._units = len(compiled.variables), compiled.problem.rows.units
-        #: For each item that was read: its first number, and what gives its k-th relation.
-        self._starts = [0]
-        self._relations: list[Callable[[int], Any]] = []
-        self._made: dict[int, Any] = {}
+        #: Each constraint; or until it is asked for, what gives its relation.
+        self._constraints: list[Any] = []
         #: For each item that has no rows yet: its entries and its bounds.
         self._blocks: list[tuple[Any, ...]] = []
 
     def __len__(self) -> int:
-        return self._starts[-1]
+        return len(self._constraints)
 
     def __getitem__(self, number: int) -> Any:
-        if number not in self._made:
-            item = bisect_right(self._starts, number) - 1
-            relation = self._relations[item](number - self._starts[item])
-            self._made[number] = _constraint(relation, number)
-        return self._made[number]
+        if isinstance(pending := self._constraints[number], partial):
+            self._constraints[number] = _constraint(pending(), number)
+        return self._constraints[number]
 
     def read(self, item: Any) -> None:
         """Take what the function yielded, with the values that Params have now."""
@@ -68,7 +64,7 @@ class Generated:
             entries = compressed(batch.matrix).tocoo()
             sides = arrays.lower - batch.constants, arrays.upper - batch.constants
             self._add((entries.row, entries.col, entries.data), batch.variables, *sides)
-            self._relations.append(lambda k: _relation(batch.member(k), arrays, k))
+            self._constraints += [partial(_relation, arrays, k) for k in range(batch.count)]
             for member in edited:
                 self.read(member)
         elif getattr(item, "ctype", None) is Constraint:
@@ -117,7 +113,7 @@ class Generated:
         entries = 0 * places, places, np.array(form.linear_coefs, float)
         sides = -math.inf if lower is None else lower, math.inf if upper is None else upper
         self._add(entries, form.linear_vars, *np.array(sides, float)[:, None] - form.constant)
-        self._relations.append(lambda _: relation)
+        self._constraints.append(constraint)
 
     def _add(self, entries: Any, variables: Sequence[Any], lower: Floats, upper: Floats) -> None:
         """``entries`` are rows, places among the variables, and coefficients."""
@@ -132,7 +128,6 @@ class Generated:
         shift = np.bincount(rows[~free], (values * fixed[places])[~free], len(lower))
         entries = len(self) + rows[free], columns[places[free]], values[free]
         self._blocks.append((*entries, lower - shift, upper - shift))
-        self._starts.append(len(self) + len(lower))
 
     def _stranger(self, variable: Any) -> str:
         start = f"The function 'separate' gave a constraint with the variable '{variable.name}'"
@@ -183,8 +178,8 @@ def _shown(relation: Any) -> str:
     return f"'{text}'" if len(text) <= _SHOWN else f"'{text[:_SHOWN]} ...'"
 
 
-def _relation(body: Any, arrays: Any, k: int) -> Any:
-    lower, upper = float(arrays.lower[k]), float(arrays.upper[k])
+def _relation(arrays: Bounded, k: int) -> Any:
+    body, lower, upper = arrays.batch.member(k), float(arrays.lower[k]), float(arrays.upper[k])
     if lower == upper:
         return body == upper
     return (None if lower == -math.inf else lower), body, (None if upper == math.inf else upper)

@@ -194,7 +194,11 @@ class KinkRemover:
         concave = [kink for kink in kinks if not kink.is_convex]
         only = kinks[0] if len(kinks) == 1 and not concave else None
         if len(concave) == 1 and isinstance(user, Part) and self._may_split(concave[0], plain):
-            plain += [self._above(kink, row, user, rows) for kink in kinks if kink.is_convex]
+            convex = [kink for kink in kinks if kink.is_convex]
+            # Where they hold no choice, whose place in a label is under ours, one variable serves.
+            flat = not any(self._shapes.has_atoms(x) for kink in convex for x in kink.node.args)
+            for k in convex:
+                plain.append(self._above(k, row, user, rows) if flat else (k.factor, k.node))
             user.choices.append(choice := concave[0].choice(row.source, splits_row=True))
             for branch in concave[0].branches(concave[0].factor):
                 self._add(row.restated([*plain, branch]), part := choice.new_option(), part.rows)

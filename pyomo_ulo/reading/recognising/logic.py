@@ -21,7 +21,6 @@ from pyomo.core.expr.relational_expr import (
 )
 
 from pyomo_ulo.atoms.atom import Writer
-from pyomo_ulo.atoms.inequality import step
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.reading.components import tied_binary
 from pyomo_ulo.reading.expressions.numbers import finite, rounded_if_fixed
@@ -190,7 +189,12 @@ class Conditions(_Logic):
         if isinstance(node, InequalityExpression):
             left, right = node.args[:: -1 if node.strict else 1]
             is_closed = truth != bool(node.strict)
-            holds = step(left, right, -1 if is_closed else 1, writer)
+            key = "step", writer.key(left - right, scaled=True)
+            holds = writer.stand_in(key, InequalityExpression((left, right), False))
+            if is_closed:
+                writer.switch(holds)[0].jump(left, right, strict=False)
+            else:
+                writer.switch(holds)[1].jump(right, left, strict=True)
             return holds if is_closed else 1 - holds
         holds = writer.stand_in(("truth", id(node)), node)
         flag = holds if truth else 1 - holds
