@@ -6,9 +6,10 @@ tests/test_pyomo_private.py has a test for each name.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
+from pyomo.common.numeric_types import native_types
 from pyomo.core import SymbolMap
 from pyomo.core.base.PyomoModel import ModelSolution
 from pyomo.core.expr.numeric_expr import MonomialTermExpression
@@ -41,6 +42,21 @@ def split_monomials(terms: Sequence[Any]) -> tuple[list[Any], list[Any]]:
             factors.append(1.0)
             items.append(term)
     return factors, items
+
+
+def term_values(
+    terms: Sequence[Any], known: Callable[[int], Any], evaluate: Callable[[Any], Any]
+) -> list[Any]:
+    """Return the values of the terms of a ``LinearExpression``. ``known`` gives some by id."""
+    values = []
+    for term in terms:
+        factor = 1
+        if type(term) is MonomialTermExpression and MONOMIAL_SLOTS:
+            factor, term = term._l_arg, term._r_arg
+        if (number := known(id(term))) is None:
+            number = term if type(term) in native_types else evaluate(term)
+        values.append((factor if type(factor) in native_types else evaluate(factor)) * number)
+    return values
 
 
 def apply_operation(node: Any, values: Sequence[Any]) -> Any:

@@ -102,8 +102,10 @@ class AffineBuilder:
         filled = sum(block.entry_estimate() for block in self._blocks)
         stays_dense = filled > DENSE_SHARE * height * fold.width > 0
         for first, weight, block, columns in self._blocks:
-            apart = fold.target[columns] == fold.width if stays_dense else slice(None)
-            self._add_sparse(first, weight, compressed(block[:, apart]), columns[apart])
+            if not stays_dense:
+                self._add_sparse(first, weight, compressed(block), columns)
+            elif (apart := fold.target[columns] == fold.width).any():
+                self._add_sparse(first, weight, compressed(block[:, apart]), columns[apart])
         rows, columns, values = map(np.concatenate, zip(*self._done, strict=True))
         self._done, targets = [], fold.target.take(columns)
         fixed = np.flatnonzero(targets == fold.width)

@@ -29,7 +29,6 @@ from pyomo_ulo.reading.expressions.shapes import (
     QUADRATIC,
     Shapes,
     as_square,
-    inner_first,
     variables_in,
 )
 
@@ -109,8 +108,9 @@ class Reader:
                 result[column] += weight * value
         return result
 
-    def read(self, terms: list[Term]) -> Polynomial:
-        """Sort the summands. A named expression met again is read from a condensed copy."""
+    def read(self, terms: list[Term], missing: list[Any] | None = None) -> Polynomial:
+        """Sort the summands. A named expression met again is read from a condensed copy; or if
+        it has none yet and ``missing`` is given, it is only noted there."""
         into = Polynomial()
         stack = [(f if f.__class__ is int else number(f), expr) for f, expr in reversed(terms)]
         while stack:
@@ -125,7 +125,10 @@ class Reader:
             elif kind is MonomialTermExpression or is_data(node) or not node.is_expression_type():
                 into.affine.append((weight, (node,)))
             elif id(node) in self._entered:
-                into.add(weight, self._condensed(node))
+                if missing is None or id(node) in self._named:
+                    into.add(weight, self._condensed(node))
+                else:
+                    missing.append(node)
             elif node.is_named_expression_type():
                 if (inner := node.expr).__class__ is not LinearExpression:
                     self._entered[id(node)] = node
@@ -143,16 +146,14 @@ class Reader:
 
     def _condensed(self, root: Any) -> Polynomial:
         """Return a named expression with like terms merged, reading the ones below it first."""
-
-        def below(node: Any) -> list[Any]:
-            is_open = id(node) not in self._named and node.__class__ is not LinearExpression
-            summands = self.shapes.summands(node) if is_open else None
-            return [expr for _, expr in summands or () if not is_data(expr)]
-
-        for node in inner_first([root], below) if id(root) not in self._named else ():
-            if id(node) in self._entered and id(node) not in self._named:
-                self.budget.check()
-                whole, variables = self.read([(1, node.expr)]), self.columns.variables
+        stack = [root]
+        while id(root) not in self._named:
+            self.budget.check()
+            if id(node := stack[-1]) in self._named:
+                stack.pop()
+                continue
+            whole, variables = self.read([(1, node.expr)], stack), self.columns.variables
+            if stack[-1] is node:
                 items = [
                     value if column == ONE else MonomialTermExpression((value, variables[column]))
                     for column, value in self._merged(whole.affine).items()

@@ -31,11 +31,17 @@ def record(terms: list[tuple[float, Any]], source: Any, shapes: Shapes, columns:
     """Return a tape of the weighted sum of the expressions."""
     tape = Tape()
     step: dict[int, int] = {}
-    roots = [expr for _, expr in terms]
-    for node in inner_first(roots, lambda x: getattr(x, "args", ()) if shapes.degree(x) else ()):
-        if not shapes.degree(node):
-            step[id(node)] = tape.constant(finite(node, source))
-        elif node.is_variable_type():
+
+    def arguments(node: Any) -> Any:
+        if shapes.degree(node):
+            return node.args if node.is_expression_type() else ()
+        step[id(node)] = tape.constant(finite(node, source))
+        return ()
+
+    for node in inner_first([expr for _, expr in terms], arguments):
+        if id(node) in step:
+            continue
+        if node.is_variable_type():
             step[id(node)] = tape.variable(columns.of(node))
         elif (operation := operation_of(node)) is not None:
             step[id(node)] = tape.apply(operation, [step[id(a)] for a in node.args])

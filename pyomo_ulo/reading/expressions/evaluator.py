@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from itertools import pairwise, product
-from operator import mul
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from pyomo.common.numeric_types import native_types, value
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr import relational_expr as relations
 
-from pyomo_ulo.pyomo_private import apply_operation, split_monomials
+from pyomo_ulo.pyomo_private import apply_operation, term_values
 from pyomo_ulo.reading.batches import Batch
 
 #: What any closed relation may be missed by.
@@ -54,10 +53,12 @@ class Evaluator:
                     found = math.nan if argument is None else argument
                 elif (found := known.get(id(argument))) is not None:
                     pass
-                elif kind is linear:
-                    found = known[id(argument)] = self._linear(argument)
+                elif kind is linear:  # nearly all of a large model, so it takes a shorter way
+                    terms = term_values(argument.args, known.get, self)
+                    found = known[id(argument)] = apply_operation(argument, terms)
                 elif argument.is_expression_type():
-                    stack.append((argument, iter(self.arguments(argument)), []))
+                    inner = args if len(args := argument.args) <= 2 else self.arguments(argument)
+                    stack.append((argument, iter(inner), []))
                     break
                 else:
                     found = self._leaf(argument)
@@ -79,18 +80,6 @@ class Evaluator:
             if self._members is not None and _is_extreme(node.__class__):
                 return self._members(node)
         return arguments
-
-    def _linear(self, node: Any) -> Any:
-        """Nearly all of a large model is such terms, so they take a shorter way."""
-        factors, items = split_monomials(node.args)
-        if not native_types.issuperset(map(type, factors)):
-            factors = list(map(self, factors))
-        numbers = list(map(self._known.get, map(id, items)))
-        k = -1
-        for _ in range(numbers.count(None)):
-            item = items[k := numbers.index(None, k + 1)]
-            numbers[k] = item if item.__class__ in native_types else self(item)
-        return apply_operation(node, list(map(mul, factors, numbers)))
 
     def _leaf(self, leaf: Any) -> Any:
         if not leaf.is_variable_type():

@@ -239,14 +239,14 @@ class Shapes:
 
 def summands(node: Any, shape: Callable[[Any], int]) -> list[Term] | None:
     """Open a sum, a named expression, or a multiple by something whose shape is constant."""
-    if isinstance(node, SumExpression) or node.is_named_expression_type():
+    if isinstance(node, SumExpression):
         return [(1, arg) for arg in node.args]
     if isinstance(node, NegationExpression):
         return [(-1, node.arg(0))]
     if isinstance(node, ProductExpression):
         left, right = node.args
         # Of two constants, the one that may hide a minimum is not the factor.
-        if not shape(left) & DEGREE and shape(right):
+        if left.__class__ in native_types or (not shape(left) & DEGREE and shape(right)):
             return [(left, right)]
         return None if shape(right) & DEGREE else [(right, left)]
     if isinstance(node, DivisionExpression) and not shape(node.arg(1)) & DEGREE:
@@ -255,7 +255,7 @@ def summands(node: Any, shape: Callable[[Any], int]) -> list[Term] | None:
             return [(1 / below, above)]
         quotient = NPV_DivisionExpression if is_data(below) else DivisionExpression
         return [(quotient((1, below)), above)]
-    return None
+    return [(1, node.arg(0))] if node.is_named_expression_type() else None
 
 
 def as_square(node: Any) -> tuple[float, Any] | None:

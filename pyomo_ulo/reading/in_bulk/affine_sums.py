@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pyomo.common.numeric_types import native_types
 from pyomo.core.base.var import ScalarVar, VarData
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
@@ -14,7 +15,6 @@ from pyomo_ulo.problem.matrices import DENSE_SHARE, Matrix
 from pyomo_ulo.pyomo_private import split_monomials
 from pyomo_ulo.reading.batches import Batch
 from pyomo_ulo.reading.compiling.columns import ONE, Columns
-from pyomo_ulo.reading.expressions.numbers import is_data
 from pyomo_ulo.reading.expressions.shapes import CONSTANT, LINEAR, summands
 from pyomo_ulo.reading.vectors import Changeable, added_up, from_terms
 
@@ -31,31 +31,32 @@ class Sums:
         """Where nothing is subtracted, ``minus`` has None or has ended."""
         #: The named expressions that were opened, each with what it held.
         self.named: list[tuple[Any, Any]] = []
-        #: The rows that are in the batch; of the others, it holds a meaningless part.
-        self.is_affine: Mask = np.ones(len(plus), bool)
         second = [k for k, expr in enumerate(minus) if expr is not None]
         rows, weights = [*range(len(plus)), *second], [1.0] * len(plus) + [-1.0] * len(second)
         # Each expression is a run of terms. What is opened is a run of none, and adds others.
         pending, ends, terms = [*plus, *map(minus.__getitem__, second)], [0], []
-        depths: dict[int, int] = {}
+        depths, failed = [0] * len(pending), set[int]()
         for expr in pending:
             if (kind := type(expr)) is LinearExpression:
                 terms += expr.args
-            elif kind in _SINGLE or is_data(expr) or expr.is_variable_type():
+            elif kind in _SINGLE or not _shape(expr):
                 terms.append(expr)
-            elif (depth := depths.get(k := len(ends) - 1, 0)) < _DEEPEST and (
-                inside := summands(expr, lambda each: CONSTANT if is_data(each) else LINEAR)
-            ):
+            elif rows[k := len(ends) - 1] in failed:
+                pass
+            elif depths[k] < _DEEPEST and (inside := summands(expr, _shape)):
+                depth = depths[k] + (3 if len(inside) > 1 else 1)
                 if expr.is_named_expression_type():
                     self.named.append((expr, expr.expr))
                     depth += 5
                 for factor, each in inside:
-                    depths[len(pending)] = depth + (3 if len(inside) > 1 else 1)
                     pending.append(each)
+                    depths.append(depth)
                     rows.append(rows[k])
                     weights.append(weights[k] * factor)
+            elif expr.is_variable_type():
+                terms.append(expr)
             else:
-                self.is_affine[rows[k]] = False
+                failed.add(rows[k])
             ends.append(len(terms))
         factors, items = split_monomials(terms)
         self._lengths = np.diff(ends)
@@ -64,7 +65,10 @@ class Sums:
         self._factors, self._weights = Changeable.of(factors), Changeable.of(weights)
         self._places = np.flatnonzero(self._columns == ONE)
         self._constants = Changeable.of([items[k] for k in self._places.tolist()])
-        self.is_affine[self._rows[self._places[self._constants.with_variables()]]] = False
+        failed.update(self._rows[self._places[self._constants.with_variables()]])
+        #: The rows that are in the batch; of the others, it holds a meaningless part.
+        self.is_affine: Mask = np.ones(len(plus), bool)
+        self.is_affine[list(failed)] = False
         #: The changeable numbers, with the matrix and the constants' factors that they gave.
         self._last: tuple[Floats, Matrix, Floats] | None = None
 
@@ -92,3 +96,7 @@ class Sums:
             return dense.reshape(height, width)[:, 1:]
         kept = columns != ONE
         return from_terms(rows[kept], columns[kept] - 1, values[kept], (height, width - 1))
+
+
+def _shape(expr: Any) -> int:
+    return CONSTANT if type(expr) in native_types or not expr.is_potentially_variable() else LINEAR

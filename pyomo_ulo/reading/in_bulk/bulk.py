@@ -108,9 +108,9 @@ def _as_rows(rows: Bounded, mask: Mask | bool, component: Any, mode: Mode) -> It
     is_lazy = rows.lower != rows.upper if mode is None else np.full(len(rows.lower), mode)
     for lazy in (True, False):
         if (chosen := np.flatnonzero(mask & (is_lazy == lazy))).size:
-            if len(chosen) < len(members := rows.members):
-                is_list = isinstance(members, list)
+            lower, upper, members = rows.lower, rows.upper, rows.members
+            if len(chosen) < len(members):
+                lower, upper, is_list = lower[chosen], upper[chosen], isinstance(members, list)
                 members = [members[k] for k in chosen.tolist()] if is_list else members[chosen]
             source = members[0] if component is None else component
-            lower, upper = rows.lower[chosen], rows.upper[chosen]
             yield Row([(1, rows.batch.take(chosen))], lower, upper, source, members=members), lazy
