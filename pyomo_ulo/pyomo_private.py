@@ -6,7 +6,7 @@ tests/test_pyomo_private.py has a test for each name.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
@@ -27,7 +27,7 @@ def _monomial_slots_work() -> bool:
 MONOMIAL_SLOTS = _monomial_slots_work()
 
 
-def split_monomials(terms: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+def split_monomials(terms: Iterable[Any]) -> tuple[list[Any], list[Any]]:
     """Return the factor and the variable of each monomial; of any other term, 1 and itself."""
     monomial = MonomialTermExpression
     if not MONOMIAL_SLOTS:

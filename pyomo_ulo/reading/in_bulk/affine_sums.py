@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ from pyomo_ulo.reading.compiling.columns import ONE, Columns
 from pyomo_ulo.reading.expressions.shapes import CONSTANT, LINEAR, summands
 from pyomo_ulo.reading.vectors import Changeable, added_up, from_terms
 
-_SINGLE = {MonomialTermExpression, VarData, ScalarVar}
+_NOTHING = LinearExpression([])
+_PLAIN = {LinearExpression, MonomialTermExpression, VarData, ScalarVar}
 #: Expressions are opened only so deep, since sharing can make them exponentially large.
 _DEEPEST = 12
 
@@ -31,46 +33,44 @@ class Sums:
         """Where nothing is subtracted, ``minus`` has None or has ended."""
         #: The named expressions that were opened, each with what it held.
         self.named: list[tuple[Any, Any]] = []
+        #: The rows that are in the batch; of the others, it holds a meaningless part.
+        self.is_affine: Mask = np.ones(len(plus), bool)
         second = [k for k, expr in enumerate(minus) if expr is not None]
         rows, weights = [*range(len(plus)), *second], [1.0] * len(plus) + [-1.0] * len(second)
-        # Each expression is a run of terms. What is opened is a run of none, and adds others.
-        pending, ends, terms = [*plus, *map(minus.__getitem__, second)], [0], []
-        depths, failed = [0] * len(pending), set[int]()
-        for expr in pending:
-            if (kind := type(expr)) is LinearExpression:
-                terms += expr.args
-            elif kind in _SINGLE or not _shape(expr):
-                terms.append(expr)
-            elif rows[k := len(ends) - 1] in failed:
-                pass
-            elif depths[k] < _DEEPEST and (inside := summands(expr, _shape)):
-                depth = depths[k] + (3 if len(inside) > 1 else 1)
-                if expr.is_named_expression_type():
-                    self.named.append((expr, expr.expr))
-                    depth += 5
-                for factor, each in inside:
-                    pending.append(each)
-                    depths.append(depth)
-                    rows.append(rows[k])
-                    weights.append(weights[k] * factor)
-            elif expr.is_variable_type():
-                terms.append(expr)
-            else:
-                failed.add(rows[k])
-            ends.append(len(terms))
-        factors, items = split_monomials(terms)
-        self._lengths = np.diff(ends)
+        bodies = [*plus, *map(minus.__getitem__, second)]
+        for k in [k for k, expr in enumerate(bodies) if type(expr) not in _PLAIN]:
+            expr, bodies[k], before = bodies[k], _NOTHING, len(bodies)
+            if not self._open(weights[k], expr, _DEEPEST, weights, bodies):
+                self.is_affine[rows[k]] = False
+            rows += [rows[k]] * (len(bodies) - before)
+        runs = [expr.args if type(expr) is LinearExpression else (expr,) for expr in bodies]
+        factors, items = split_monomials(chain.from_iterable(runs))
+        self._lengths = np.fromiter(map(len, runs), np.int64, len(runs))
         self._rows = np.repeat(np.array(rows, np.int32), self._lengths)
         self._variables, self._columns = columns.renumbered(items)
         self._factors, self._weights = Changeable.of(factors), Changeable.of(weights)
         self._places = np.flatnonzero(self._columns == ONE)
         self._constants = Changeable.of([items[k] for k in self._places.tolist()])
-        failed.update(self._rows[self._places[self._constants.with_variables()]])
-        #: The rows that are in the batch; of the others, it holds a meaningless part.
-        self.is_affine: Mask = np.ones(len(plus), bool)
-        self.is_affine[list(failed)] = False
+        self.is_affine[self._rows[self._places[self._constants.with_variables()]]] = False
         #: The changeable numbers, with the matrix and the constants' factors that they gave.
         self._last: tuple[Floats, Matrix, Floats] | None = None
+
+    def _open(self, weight: Any, expr: Any, room: int, weights: list[Any], into: list[Any]) -> bool:
+        """Append the plain summands and their weights, and return whether there are no others."""
+        if type(expr) in _PLAIN or not _shape(expr) or expr.is_variable_type():
+            weights.append(weight)
+            into.append(expr)
+            return True
+        if room <= 0 or (inside := summands(expr, _shape)) is None:
+            return False
+        if expr.is_named_expression_type():
+            self.named.append((expr, expr.expr))
+            room -= 5
+        room -= 3 if len(inside) > 1 else 1
+        for factor, each in inside:
+            if not self._open(weight * factor, each, room, weights, into):
+                return False
+        return True
 
     @np.errstate(all="ignore")
     def batch(self) -> Batch:

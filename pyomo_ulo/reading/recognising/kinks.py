@@ -194,10 +194,9 @@ class KinkRemover:
         concave = [kink for kink in kinks if not kink.is_convex]
         only = kinks[0] if len(kinks) == 1 and not concave else None
         if len(concave) == 1 and isinstance(user, Part) and self._may_split(concave[0], plain):
-            convex = [kink for kink in kinks if kink.is_convex]
-            # Where they hold no choice, whose place in a label is under ours, one variable serves.
-            flat = not any(self._shapes.has_atoms(x) for kink in convex for x in kink.node.args)
-            for k in convex:
+            # One variable serves all copies, unless a choice in a member could move in the label.
+            flat = not any(self._shapes.has_atoms(x) for kink in kinks for x in kink.node.args)
+            for k in (kink for kink in kinks if kink.is_convex):
                 plain.append(self._above(k, row, user, rows) if flat else (k.factor, k.node))
             user.choices.append(choice := concave[0].choice(row.source, splits_row=True))
             for branch in concave[0].branches(concave[0].factor):
