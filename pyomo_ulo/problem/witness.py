@@ -111,7 +111,7 @@ def with_witness(
     ends = 2 * np.cumsum(np.bincount(group, minlength=tree.part_count + 2))
     columns = np.append(np.arange(count), copied)
     both = stacked_rows([rows, copies], width).take(order)
-    lower, upper = _with_ranges_of_levels(problem)
+    lower, upper = ranges_with_levels(problem)  # as plain columns they need bounds, to give Ms
     doubled = Problem(
         lower[columns],
         upper[columns],
@@ -130,15 +130,14 @@ def with_witness(
     return doubled, witness, order % len(rows)
 
 
-def _with_ranges_of_levels(problem: Problem) -> tuple[Floats, Floats]:
-    """Epigraph columns become plain ones, and need bounds to give Ms. Within a piece, one that
+def ranges_with_levels(problem: Problem) -> tuple[Floats, Floats]:
+    """Return the columns' bounds, with some for the epigraph columns. Within a piece, one that
     stands for a minimum may have to reach its largest member."""
     lower, upper = problem.lower.copy(), problem.upper.copy()
     for level in problem.levels:
         lower[level.columns] = upper[level.columns] = 0  # so each row's range is its function's
         low, high = (end - level.rows.upper for end in ranges(level.rows.functions, lower, upper))
-        lower[level.columns] = (np.minimum if level.least else np.maximum).reduceat(
-            low, level.starts
-        )
+        best = np.minimum if level.least else np.maximum
+        lower[level.columns] = best.reduceat(low, level.starts)
         upper[level.columns] = np.maximum.reduceat(high, level.starts)
     return lower, upper

@@ -37,13 +37,13 @@ def named_labels(holders: Sequence[Any], labels: Sequence[Hashable]) -> dict[str
 
     An indexed family gets a dictionary, and a member that holds several labels a list.
     """
-    named = {}
-    for name, places in by_family(holders).items():
-        lists: dict[Hashable, list[Hashable]] = {}
-        for place in places:
-            index = _coordinates(holders[place])
-            lists.setdefault(index[0] if len(index) == 1 else index, []).append(labels[place])
-        by_index = {index: each[0] if len(each) == 1 else each for index, each in lists.items()}
+    lists: dict[int, list[Hashable]] = {}
+    for holder, label in zip(holders, labels, strict=True):
+        lists.setdefault(id(holder), []).append(label)
+    distinct, named = list({id(holder): holder for holder in holders}.values()), {}
+    for name, places in by_family(distinct).items():
+        members = (distinct[place] for place in places)
+        by_index = {_sole(_coordinates(each)): _sole(lists[id(each)]) for each in members}
         named[name] = by_index.get((), by_index)
     return named
 
@@ -116,6 +116,10 @@ def _path(member: Any) -> list[Any]:
 
 def _coordinates(member: Any) -> tuple[Any, ...]:
     return tuple(part for level in _path(member) for part in _parts(level.index()))
+
+
+def _sole(items: Sequence[Any]) -> Any:
+    return items[0] if len(items) == 1 else items
 
 
 def _parts(index: Any) -> tuple[Any, ...]:

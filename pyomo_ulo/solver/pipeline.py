@@ -9,12 +9,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_ulo._version import __version__
 from pyomo_ulo.blas import single_threaded_blas
 from pyomo_ulo.budget import Budget, Exhausted
 from pyomo_ulo.errors import StructureError
+from pyomo_ulo.problem.presolve.intervals import ranges
+from pyomo_ulo.problem.problem import Problem
+from pyomo_ulo.problem.witness import ranges_with_levels
 from pyomo_ulo.reading.compiling.compiler import Compiled
 from pyomo_ulo.reading.components import check_model
 from pyomo_ulo.reading.generated import free_variables
@@ -22,18 +26,19 @@ from pyomo_ulo.reading.in_bulk.digests import Digests
 from pyomo_ulo.reading.read import read_model
 from pyomo_ulo.routes.job import Job, RouteResult
 from pyomo_ulo.routes.selection import Selection, check_subsolver, select
-from pyomo_ulo.search.run import Settings, cut_short
+from pyomo_ulo.search.run import Settings, Termination, cut_short
 from pyomo_ulo.solver.audit import audited
 from pyomo_ulo.solver.cut_loop import cut_loop, function_for
 from pyomo_ulo.solver.jumps import across_jumps
 from pyomo_ulo.solver.log import Log, describe
 from pyomo_ulo.solver.presolving import presolve, presolved, route_of, take_route
-from pyomo_ulo.solver.range_bound import with_range_bound
 from pyomo_ulo.solver.reporting import Report, Reporter, unstarted
 from pyomo_ulo.solver.routing import describe_route, lists_pieces
 from pyomo_ulo.solver.warm import kept_by
 from pyomo_ulo.subsolvers.registry import installed
 from pyomo_ulo.threads import Threads
+
+_CUT_SHORT = Termination.TIME_LIMIT, Termination.ITERATION_LIMIT, Termination.INTERRUPTED
 
 
 def read(
@@ -106,8 +111,10 @@ def solve(model: Any, config: Any, budget: Budget, solver: Any = None) -> Report
                 job, result = cut_loop(model, job, _search)
             if method == "boxes" and result.method != method:
                 log.write(f"\nThe method '{method}' was slow, so '{result.method}' took over.")
+            if result.termination in _CUT_SHORT and result.run.lower_bound == -math.inf:
+                _bound_by_ranges(job.problem, result)
             with PauseGC():
-                result = audited(job.compiled, with_range_bound(job.problem, result), model)
+                result = audited(job.compiled, result, model)
                 report = reporter.report(job, result, result.method or method)
     log.write("\n" + report.details.message)
     report.log = log.text
@@ -124,6 +131,15 @@ def heading(job: Job) -> str:
 def _search(job: Job) -> RouteResult:
     """Take the route. A stage that adds acceptors, or searches again, wraps this."""
     return across_jumps(job, take_route)
+
+
+def _bound_by_ranges(problem: Problem, result: RouteResult) -> None:
+    """Give a run without a bound the objective's least value within the variables' bounds."""
+    run, parts = result.run, ranges(problem.parts, *ranges_with_levels(problem))[0]
+    parts = parts + problem.constants
+    bounds = problem.selection @ parts if result.by_piece else problem.choices.totals(parts)[0]
+    run.raise_bounds(np.arange(len(run.bounds)), bounds)
+    run.lower_bound = min(float(run.bounds.min()), run.upper_bound)
 
 
 def _settings(config: Any, sense: int) -> Settings:

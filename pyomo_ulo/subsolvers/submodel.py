@@ -71,7 +71,9 @@ class Submodel:
             sides[block.lower == block.upper] = 1
             carriers = (each[:count] for each, count in zip(constraints, sides, strict=True))
             found.append(np.array([sum(suffix.get(c, 0.0) for c in each) for each in carriers]))
-            gradient = gradient - found[-1] @ block.functions.jacobian(point)
+            functions = block.functions
+            slopes = functions.jacobian(point) if functions.curved.any() else functions.matrix
+            gradient = gradient - found[-1] @ slopes
         return np.concatenate(found), gradient
 
     def _variable(self, lower: float, upper: float, integer: bool = False) -> Any:

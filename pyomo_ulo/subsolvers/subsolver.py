@@ -111,10 +111,6 @@ class Subsolver(ABC):
         """Return whether ``subsolver="auto"`` may choose it."""
         return cls.abilities.takes(problem)
 
-    @classmethod
-    def by_default(cls, core: Core, budget: Budget, *, careful: bool) -> Subsolver:
-        return cls(core, {}, budget, careful=careful)
-
     def __post_init__(self) -> None:  # noqa: B027
         """Set up what lasts from one solve to the next."""
 

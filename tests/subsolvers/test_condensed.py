@@ -46,7 +46,7 @@ def flows(seed, *, inputs=50, defined=250, pieces=6, reach=1.0, limit=1.0):
 def subsolver_of(instance):
     problem = read(instance.array_model(), ULO().config, Budget())[0].problem
     subsolver = condensed(
-        lambda core: HighsSubsolver.by_default(core, Budget(), careful=False),
+        lambda core: HighsSubsolver(core, {}, Budget()),
         Core.of(problem),
         Budget(),
     )
