@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise, takewhile
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from scipy import sparse
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions, spans
+from pyomo_ulo.problem.choices import ChoiceTree
 from pyomo_ulo.problem.presolve.graph import (
     ONE,
     AtomGraph,
@@ -59,6 +61,15 @@ def choices_between_rows(problem: Problem) -> Mask:
     holder = np.repeat(np.arange(tree.part_count), np.diff(tree.held_starts))
     for _ in tree.tiers[1:] if found.any() else ():
         found[tree.choice_of[holder[found[tree.held] & (holder > 0)]]] = True
+    return found
+
+
+def reached(tree: ChoiceTree, among: Mask) -> Mask:
+    """Return the choices that the root holds, directly or not, if only the given ones count."""
+    found = np.isin(np.arange(len(tree)), tree.held_by(0)) & among
+    for tier in reversed(tree.tiers[1:]):
+        inner = tree.held[spans(tree.held_starts, spans(tree.option_starts, tier[found[tier]]))]
+        found[inner] = among[inner]
     return found
 
 
@@ -151,11 +162,7 @@ class Flattener:
             for choice in tier[usable[tier]].tolist():
                 inner = tree.held[spans(tree.held_starts, np.array(tree.options(choice)))]
                 usable[choice] = np.all(usable[inner] | ~self.choices_left[inner])
-        taken = np.zeros(len(tree), bool)
-        taken[tree.held_by(0)] = usable[tree.held_by(0)]
-        for tier in reversed(tree.tiers[1:]):
-            inner = tree.held[spans(tree.held_starts, spans(tree.option_starts, tier[taken[tier]]))]
-            taken[inner] = usable[inner]
+        taken = reached(tree, usable)
         rows = spans(problem.own_start, spans(tree.option_starts, np.flatnonzero(taken)))
         rows = rows[self.rows_left[rows]]
         self.rows_left[rows], self.choices_left[taken] = False, False
@@ -244,8 +251,8 @@ class Flattener:
         return [_Term(form, row, self._nesting.get(row, ())) for form, row in pairs]
 
     def _forms(self, functions: Functions, constants: Floats) -> list[Form]:
-        forms = _linear_forms(functions.linear, constants)
-        residuals = _linear_forms(functions.factor, functions.offset)
+        forms = linear_forms(functions.linear, constants)
+        residuals = linear_forms(functions.factor, functions.offset)
         for k in np.flatnonzero(functions.curved).tolist():
             own = residuals[functions.starts[k] : functions.starts[k + 1]]
             curve = Curve(own, bool(functions.is_norm[k]), functions.tapes.get(k))
@@ -258,13 +265,13 @@ def _shared_nesting(terms: list[_Term]) -> tuple[int, ...]:
     return tuple(same[0] for same in takewhile(lambda each: len(set(each)) == 1, places))
 
 
-def _linear_forms(matrix: sparse.csr_array, constants: Floats) -> list[Form]:
+def linear_forms(matrix: sparse.csr_array, constants: Iterable[float] = ()) -> list[Form]:
     columns, values = matrix.indices.tolist(), matrix.data.tolist()
     forms = [
         dict(zip(columns[start:stop], values[start:stop], strict=True))
         for start, stop in pairwise(matrix.indptr.tolist())
     ]
-    for form, constant in zip(forms, constants.tolist(), strict=False):
+    for form, constant in zip(forms, map(float, constants), strict=False):
         if constant:
             form[ONE] = constant
     return forms

@@ -89,10 +89,6 @@ class AtomNode:
     def is_definition(self) -> bool:
         return len(self.members) == 1
 
-    @property
-    def forms(self) -> list[Form]:
-        return self.members if self.reverse is None else [*self.members, self.reverse]
-
 
 @dataclass(eq=False, slots=True)
 class Relation:
@@ -143,6 +139,17 @@ class AtomGraph:
         return bool(self.curves) and (
             min(form, default=0) < ONE or not self.curved.isdisjoint(form)
         )
+
+    def has_tape(self, form: Form) -> bool:
+        """Return whether a general function occurs in a form, or in its minima and maxima."""
+        pending, seen = [form] if self.is_curved(form) else [], set[int]()
+        for each in pending:
+            for key in each.keys() - seen:
+                seen.add(key)
+                if key < ONE and self.curve(key).tape is not None:
+                    return True
+                pending += self.atoms[key].members if key in self.curved else []
+        return False
 
     def columns(self, forms: Iterable[Form]) -> set[int]:
         """Return the columns of some forms, those inside their curves too."""

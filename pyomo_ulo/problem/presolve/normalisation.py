@@ -22,7 +22,7 @@ from pyomo_ulo.problem.presolve.graph import (
     without_common,
 )
 from pyomo_ulo.problem.presolve.merging import KinkTable
-from pyomo_ulo.problem.presolve.ordering import evaluation_order, has_tape
+from pyomo_ulo.problem.presolve.ordering import triangular_order
 from pyomo_ulo.problem.problem import Problem
 
 #: A definition is substituted if it has no more terms than this; or, if it is used only once
@@ -32,6 +32,8 @@ _SHORT = 16
 _DEEPEST = 12
 #: A bound that a range misses by this share of its size is implied all the same.
 _ROUNDING = 1e-12
+#: A column's coefficient must be this share of its equation's largest, for division to be safe.
+_LEAST_PIVOT = 1e-6
 
 
 @dataclass(eq=False)
@@ -98,13 +100,8 @@ class Normaliser:
 
     def __init__(self, problem: Problem, flat: Flattener) -> None:
         self._flat, self._graph = flat, flat.graph
-        graph, rows = flat.graph, problem.rows
-        self._written = graph.atoms
-        uses = np.zeros(len(problem.lower))
-        if flat.equations:
-            chosen = np.flatnonzero(flat.rows_left & (rows.lower != rows.upper))
-            uses = (rows.functions.take(chosen).matrix != 0).sum(axis=0)
-        self._order, left = evaluation_order(graph, flat.equations, problem.integer, uses)
+        graph, self._written = flat.graph, flat.graph.atoms
+        self._order, left = _evaluation_order(problem, flat)
 
         #: The columns that depend on an atom or a curve.
         self._bent = bent = set(graph.atoms)
@@ -112,10 +109,8 @@ class Normaliser:
             if equation is not None and self._takes(equation):
                 bent.add(column)
         for each in filter(self._takes, left):
-            lower, lazy = (
-                0.0 if len(each.forms) == 1 else -math.inf,
-                each.origin < problem.lazy_count,
-            )
+            lower = 0.0 if len(each.forms) == 1 else -math.inf
+            lazy = each.origin < problem.lazy_count
             graph.relations += [Relation(f, lower, 0.0, each.origin, 0, lazy) for f in each.forms]
         flat.add_rows_with(bent)
 
@@ -207,13 +202,57 @@ class Normaliser:
         self._graph.atoms[column], self._depth[column] = atom, depth
         if self._needs_ranges:
             shown = atom
-            if atom.reverse is not None and has_tape(self._graph, atom.members[0]):
+            if atom.reverse is not None and self._graph.has_tape(atom.members[0]):
                 shown = AtomNode([atom.reverse])
             self.ranges.enter(column, shown)
 
     def _depth_of(self, forms: list[Form]) -> int:
         depth = self._depth
         return max((depth[key] for form in forms for key in form if key in depth), default=0)
+
+
+def _evaluation_order(
+    problem: Problem, flat: Flattener
+) -> tuple[list[tuple[int, Equation | None]], list[Equation]]:
+    """Return the atoms' and the defined columns, inner ones first, and the equations left over.
+
+    Any continuous column of an equation would do. The likeliest to be the one that the modeller
+    meant has the fewest bounds, and the fewest uses in inequalities.
+    """
+    graph, rows, atoms = flat.graph, problem.rows, [*flat.graph.atoms]
+    inequalities = flat.rows_left & (rows.lower != rows.upper) & bool(flat.equations)
+    uses = (rows.functions.take(np.flatnonzero(inequalities)).matrix != 0).sum(axis=0)
+    equations = dict(enumerate(flat.equations, len(atoms)))
+    pivots = {item: _pivots(graph, each) for item, each in equations.items()}
+
+    def rank(item: int, column: int) -> tuple[int, float, int] | None:
+        if item < len(atoms):
+            return (-1, 0, -column) if column == atoms[item] else None
+        if column not in pivots[item] or column in graph.atoms or problem.integer[column]:
+            return None
+        bounds = math.isfinite(graph.lower[column]) + math.isfinite(graph.upper[column])
+        return bounds, uses[column], -column
+
+    # An atom is an equation for its own column. Those without atoms come last, to be given up.
+    held = [graph.columns(atom.members) | {column} for column, atom in graph.atoms.items()]
+    held += [graph.columns(each.forms) for each in flat.equations]
+    order = triangular_order(held, rank, give_up=True)
+    left = [each for item, each in equations.items() if item not in order]
+    return [(order[item], equations.get(item)) for item in reversed(order)], left
+
+
+def _pivots(graph: AtomGraph, equation: Equation) -> set[int]:
+    """Return the columns that the equation could be solved for."""
+    form, other = equation.forms[0], equation.forms[-1]
+    least = _LEAST_PIVOT * max((abs(v) for key, v in form.items() if key >= 0), default=0.0)
+    found = {key for key, value in form.items() if key >= 0 and abs(value) >= least}
+    if other is form:
+        return found
+    # A general function can be undefined, and then it constrains its own variables too.
+    if graph.has_tape(form) and graph.has_tape(other):
+        return set()
+    inside = graph.columns({key: 1.0} for key in (*form, *other) if key < 0)
+    return {key for key in found - inside if other.get(key) == -form[key]}
 
 
 def _solved(column: int, equation: Equation) -> AtomNode:

@@ -33,9 +33,8 @@ class Orientation:
         """``bounded`` are the defined columns whose bounds restrict them. With ``one_row``, an
         ``abs`` or its like is stated as ``argument == plus - minus``."""
         self._normal, self.one_row = normal, one_row
-        self.graph = graph = AtomGraph(
-            normal.lower.copy(), normal.upper.copy(), curves=normal.curves
-        )
+        graph = AtomGraph(normal.lower.copy(), normal.upper.copy(), curves=normal.curves)
+        self.graph = graph
         #: The minima that are pushed both ways, and the atoms that an equation states in full.
         self.two_sided: set[int] = set()
         self.rowless: set[int] = set()
@@ -92,16 +91,11 @@ class Orientation:
 
     def _add_atom(self, column: int, atom: AtomNode, way: int) -> None:
         members = [substituted(member, self._replaced) for member in atom.members]
-        atom = replace(
-            atom,
-            members=members[:1] if members[0] == members[-1] and len(members) == 2 else members,
-        )
+        members = members[:1] if members == members[:1] * 2 else members
+        atom = replace(atom, members=members)
         sign = -1.0 if way == UP or (way == BOTH and not atom.least) else 1.0
         if sign < 0:
-            atom.members, atom.least = (
-                [scaled(member, -1) for member in atom.members],
-                not atom.least,
-            )
+            atom.members, atom.least = [scaled(each, -1) for each in members], not atom.least
             self._replaced[column] = {column: -1.0}
         if way == BOTH:
             self.two_sided.add(column)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import heapq
-
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
-from pyomo_ulo.problem.matrices import Matrix
+from pyomo_ulo.problem.matrices import Matrix, per_row
+from pyomo_ulo.problem.presolve.flattening import linear_forms
+from pyomo_ulo.problem.presolve.ordering import triangular_order
 from pyomo_ulo.problem.problem import Problem
 
 #: Up to this many columns, all equations are solved in dense form, which finds the best pivots.
@@ -124,34 +124,14 @@ class ReducedSpace:
 
 
 def _definitions(problem: Problem, chosen: Indices, is_open: Mask) -> tuple[Indices, Indices]:
-    """Take away an equation with a column that is in no other one, for as long as there is one."""
-    by_row = sparse.csr_array(abs(problem.rows.functions.take(chosen).linear).multiply(is_open))
-    by_row.eliminate_zeros()
-    by_column = by_row.tocsc()
-    uses, taken = np.diff(by_column.indptr), np.zeros(len(chosen), bool)
-    is_shared, is_bounded = uses > _FEW_USES, np.isfinite(problem.upper - problem.lower)
-    pending: list[tuple[bool, float, bool, int, int]] = []
-
-    def offer(column: int) -> None:
-        """The largest pivots go first, so that a recursion is followed the way it is stable."""
-        held = slice(*by_column.indptr[column : column + 2])
-        entry = held.start + taken[by_column.indices[held]].argmin()
-        row = by_column.indices[entry]
-        pivot = by_column.data[entry] / by_row.data[slice(*by_row.indptr[row : row + 2])].max()
-        heapq.heappush(pending, (is_shared[column], -pivot, is_bounded[column], row, column))
-
-    for column in np.flatnonzero(uses == 1).tolist():
-        offer(column)
-    equations, defined = [], []
-    while pending:
-        *_, row, column = heapq.heappop(pending)
-        if taken[row]:
-            continue
-        equations.append(row)
-        defined.append(column)
-        taken[row] = True
-        columns = by_row.indices[slice(*by_row.indptr[row : row + 2])]
-        uses[columns] -= 1
-        for column in columns[uses[columns] == 1].tolist():
-            offer(column)
-    return chosen[np.array(equations, np.int64)], np.array(defined, np.int64)
+    """Return the equations that name a column, and those columns."""
+    sizes = sparse.csr_array(abs(problem.rows.functions.take(chosen).linear).multiply(is_open))
+    sizes.eliminate_zeros()
+    forms, largest = linear_forms(sizes), per_row(np.maximum, sizes, sizes.data, 0.0)
+    is_shared = np.bincount(sizes.indices) > _FEW_USES
+    is_bounded = np.isfinite(problem.upper - problem.lower)
+    # The largest pivots go first, so that a recursion is followed the way it is stable.
+    order = triangular_order(
+        forms, lambda row, k: (is_shared[k], -forms[row][k] / largest[row], is_bounded[k])
+    )
+    return chosen[[*order]], np.array([*order.values()], np.int64)

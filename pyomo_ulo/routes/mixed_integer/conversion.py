@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_ulo.arrays import NO_ROWS, Indices, Mask
+from pyomo_ulo.arrays import NO_ROWS, Indices
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.algebra import spans
 from pyomo_ulo.problem.assembly import (
@@ -18,7 +18,7 @@ from pyomo_ulo.problem.assembly import (
     with_terms,
 )
 from pyomo_ulo.problem.choices import ChoiceTree
-from pyomo_ulo.problem.presolve.flattening import choices_between_rows, defining_rows
+from pyomo_ulo.problem.presolve.flattening import choices_between_rows, defining_rows, reached
 from pyomo_ulo.problem.presolve.intervals import tape_range
 from pyomo_ulo.problem.problem import Level, Problem
 from pyomo_ulo.problem.rows import Rows
@@ -48,7 +48,7 @@ def as_program(problem: Problem, budget: Budget) -> Program:
     parent = np.full(len(tree), UNHELD)
     parent[tree.held] = holder
     parent[(parent > 0) & (~between_rows | (np.bincount(tree.held, minlength=len(tree)) > 1))] = 0
-    parent[~_reached(tree)] = UNHELD
+    parent[~reached(tree, np.ones(len(tree), bool))] = UNHELD
 
     # A part's value is its own terms and the columns of the minima that it holds.
     counted = valued[tree.held]
@@ -89,16 +89,6 @@ def as_program(problem: Problem, budget: Budget) -> Program:
         np.concatenate([np.arange(problem.lazy_count), shared, places[order]]),
     )
     return _with_own_domains(program, budget) if program.conditions.functions.tapes else program
-
-
-def _reached(tree: ChoiceTree) -> Mask:
-    """Return the choices that some piece makes."""
-    reached = np.zeros(len(tree), bool)
-    reached[tree.held_by(0)] = True
-    for tier in reversed(tree.tiers[1:]):
-        options = spans(tree.option_starts, tier[reached[tier]])
-        reached[tree.held[spans(tree.held_starts, options)]] = True
-    return reached
 
 
 def _value_levels(tree: ChoiceTree, values: Rows, value_column: Indices) -> list[Level]:

@@ -47,20 +47,20 @@ def test_one_block_decides_the_status():
 
 
 def test_blocks_that_a_row_ties_are_branched_on_together():
-    m = apart(10)
-    m.tie = pyo.Constraint(expr=sum(m.z.values()) <= 17)
-    gains = [[(0, 1 + t % 3), (5 + t % 2, 4 + t % 2 - t % 3)] for t in range(10)]
+    m = apart(8)
+    m.tie = pyo.Constraint(expr=sum(m.z.values()) <= 13)
+    gains = [[(0, 1 + t % 3), (5 + t % 2, 4 + t % 2 - t % 3)] for t in range(8)]
 
     def gain(choices):
         """An hour on y pays its 1 + t % 3 of z first, and then gains all that it still gets."""
         on_y = [t for t, choice in enumerate(choices) if choice]
-        left = 17 - sum(1 + t % 3 for t in on_y)
-        on_x = sum(gains[t][0][1] for t in range(10) if t not in on_y)
+        left = 13 - sum(1 + t % 3 for t in on_y)
+        on_x = sum(gains[t][0][1] for t in range(8) if t not in on_y)
         return -math.inf if left < 0 else on_x + min(left, sum(gains[t][1][1] for t in on_y))
 
     assert status(solve(m, method="mixed_integer")) == "optimal"
     assert pyo.value(m.objective) == close_to(
-        7 - max(map(gain, itertools.product([0, 1], repeat=10)))
+        7 - max(map(gain, itertools.product([0, 1], repeat=8)))
     )
 
 

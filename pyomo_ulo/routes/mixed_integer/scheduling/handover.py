@@ -105,31 +105,23 @@ def _may_order(problem: Problem) -> bool:
 
 
 def _is_hard_to_order(program: Program) -> bool:
+    """Beside machines and packings, any columns count that are kept apart either way: those of
+    boxes in space, of rectangles that may turn, or of tasks that may share a machine."""
     found = resources(program)
-    if any(len(each) >= _MANY_ITEMS for each in found):
-        return True
     pairs = sum(len(each.pairs) for each in found)
-    return max(pairs, _by_options(program), _by_big_m(program)) >= _MANY_PAIRS
-
-
-def _by_options(program: Program) -> int:
-    """Count the pairs of columns that options order both ways, as those of boxes in space, of
-    rectangles that may turn, or of tasks that may share a machine."""
-    listed = (own_steps(program)[0] > 0) & ~program.integer & ~program.defined
-    found = arcs(program.conditions, binaries_of(program) | listed)
-    stated = set(found.listed(program.option[found.row]))
-    ordered = {(u, v) for u, v, option in stated if (v, u, option) not in stated}  # no equations
-    return sum((later, earlier) in ordered for earlier, later in ordered) // 2
-
-
-def _by_big_m(program: Program) -> int:
-    """Count the pairs that the model's own binaries order both ways. Where these all have costs,
-    as on the roads of a tour, the LP has something to go by."""
+    if pairs >= _MANY_PAIRS or any(len(each) >= _MANY_ITEMS for each in found):
+        return True
     is_binary, rows = binaries_of(program), program.shared
-    found, free = arcs(rows, is_binary), is_binary & ~columns_in(program.objective)
-    used = (abs(rows.functions.linear) @ free)[found.row] > 0
-    gaps = {(u, v): gap for u, v, gap in found.listed(found.strictest, chosen=used)}
-    return sum(gap + gaps.get((v, u), -math.inf) > 0 for (u, v), gap in gaps.items()) // 2
+    listed = (own_steps(program)[0] > 0) & ~program.integer & ~program.defined
+    own, shared = arcs(program.conditions, is_binary | listed), arcs(rows, is_binary)
+    # Where a row's binaries all have costs, as on the roads of a tour, the LP has a guide.
+    free = abs(rows.functions.linear) @ (is_binary & ~columns_in(program.objective)) > 0
+    gaps: dict[tuple[int, int], float] = {}
+    for each, chosen in ((own, slice(None)), (shared, free[shared.row])):
+        for u, v, gap in each.listed(each.strictest, chosen=chosen):
+            gaps[u, v] = min(gap, gaps.get((u, v), math.inf))
+    apart = sum(gap + gaps.get((v, u), -math.inf) > 0 for (u, v), gap in gaps.items())
+    return apart >= 2 * _MANY_PAIRS
 
 
 def _is_puzzle(program: Program) -> bool:
