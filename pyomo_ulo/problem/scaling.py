@@ -16,9 +16,9 @@ from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions
 from pyomo_ulo.problem.answer import Answer, Duals
 from pyomo_ulo.problem.core import Core
-from pyomo_ulo.problem.matrices import rescaled
+from pyomo_ulo.problem.matrices import extremes, rescaled
 from pyomo_ulo.problem.problem import Piece
-from pyomo_ulo.problem.rows import FEASIBILITY, Rows, extremes
+from pyomo_ulo.problem.rows import FEASIBILITY, Rows
 
 #: A row whose size lies in this range is left as it is.
 _ORDINARY = 0.25, 16.0

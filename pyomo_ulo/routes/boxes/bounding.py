@@ -21,8 +21,6 @@ _CUT_WORK = 25
 _WORTH_FOLDING, _SMALL_FUNCTION = 0.25, 1000
 #: The part of a batch, best bound first, whose points are tried as incumbents.
 _TRIED = 1 / 8
-#: A point this far outside the rows is still worth a closer look.
-_NEARLY_FEASIBLE = 1e-9
 
 
 @dataclass(eq=False)
@@ -102,7 +100,7 @@ def halve(batch: OpenBoxes, threshold: float, ceiling: float) -> Children:
     )
     children = Children(result, points, relaxation.undecided()[among], work, pruned)
     tried = points[np.argsort(result.bounds)[: 1 + int(_TRIED * len(among))]]
-    tried = tried[result.constraints.violations(tried) <= _NEARLY_FEASIBLE]
+    tried = tried[result.constraints.holds(tried)]
     if not len(tried):
         return children
     values = result.function.values(tried)

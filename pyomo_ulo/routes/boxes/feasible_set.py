@@ -11,6 +11,8 @@ from pyomo_ulo.routes.boxes.layers import LayeredFunction
 from pyomo_ulo.routes.boxes.minorants import BoxRelaxation
 from pyomo_ulo.routes.boxes.quadratics import EPSILON, TINY, Boxes
 
+#: How closely a point that no subsolver has made must meet a row: absolutely, and for its terms.
+_TOLERANCE, _RELATIVE_TOLERANCE = 1e-9, 1e-14
 #: A row that a point misses by this share of the row's range over the box gives no cut.
 _NEGLIGIBLE = 1e-7
 #: Rows are dropped once fewer than this share is needed; until then boxes share one set.
@@ -70,9 +72,10 @@ class FeasibleSet:
             excess = replace(excess, folded=excess.folded.plus_affine(-missed, missed))
         return replace(self, rows=rows, excess=excess)
 
-    def violations(self, points: Floats) -> Floats:
-        worst = (self.rows @ points.T).max(0, initial=0)
-        return worst if self.excess is None else np.maximum(worst, self.excess.values(points))
+    def holds(self, points: Floats) -> Mask:
+        allowed = _TOLERANCE + _RELATIVE_TOLERANCE * (np.abs(points) @ np.abs(self.rows).T)
+        met: Mask = np.all(points @ self.rows.T <= allowed, axis=1)
+        return met if self.excess is None else met & (self.excess.values(points) <= _TOLERANCE)
 
     def cuts(self, boxes: Boxes, points: Floats) -> tuple[Floats, Mask]:
         """Return for each box the rows that its point misses most, and whether it misses any."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from contextlib import closing
 from dataclasses import replace
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,6 @@ from pyomo_ulo.routes.job import Job
 from pyomo_ulo.search.generation import RowGeneration
 from pyomo_ulo.search.run import Finished, Run, Settings, Termination
 
-#: How closely a point that no subsolver has made must meet a row: absolutely, and for its terms.
-_TOLERANCE, _RELATIVE_TOLERANCE = 1e-9, 1e-14
-#: The bytes that the names of solved pieces may take before they are forgotten.
-_MEMO_BYTES = 20_000_000
 #: Estimated seconds of an exact solve: fixed, and by minimum, row that is not lazy, and lazy row.
 _SOLVE_SECONDS = 3e-3, 2e-6, 1e-4, 1e-6
 _MOST_DESCENTS = 10
@@ -58,16 +55,10 @@ class Incumbent:
 
     def consider(self, position: Floats) -> bool:
         """Take a point if it is feasible and better. Return whether it is feasible."""
-        reduced = self._reduced
-        position = np.clip(position, reduced.lower, reduced.upper)
-        rows, excess = reduced.constraints.rows, reduced.constraints.excess
-        allowed = _TOLERANCE + _RELATIVE_TOLERANCE * (np.abs(rows) @ np.abs(position))
-        if not np.all(rows @ position <= allowed):
-            return False
-        if excess is not None and not excess.values(position[None]) <= _TOLERANCE:
-            return False
-        self._take(self._completed(self._space.point(position)))
-        return True
+        position = np.clip(position, self._reduced.lower, self._reduced.upper)
+        if is_feasible := bool(self._reduced.constraints.holds(position[None])[0]):
+            self._take(self._space.point(position))
+        return is_feasible
 
     def find_feasible(self) -> None:
         """Solve the shared term alone, which is cheap; it may be unbounded where no piece is."""
@@ -87,13 +78,13 @@ class Incumbent:
             self.descend(self._space.position(self.point))
 
     def knows(self, parts: Indices) -> bool:
-        return parts.tobytes() in self._solved
+        return _digest(parts) in self._solved
 
     def piece_bound(self, parts: Indices) -> float:
         """Return a proven bound on a piece over all feasible points; -inf if the solve failed."""
         if not self.knows(parts):
             self._solve(parts)
-        return self._solved[parts.tobytes()]
+        return self._solved[_digest(parts)]
 
     def _solve(self, parts: Indices, *, is_piece: bool = True) -> Floats | None:
         with closing(self._job.oracle(self.problem.with_only(parts))) as oracle:
@@ -106,8 +97,7 @@ class Incumbent:
             termination = run.execute(search)
         self.solves += 1
         self.working_rows = run.working_rows
-        if (point := None if run.point is None else self._completed(run.point)) is not None:
-            self._take(point)
+        point = None if run.point is None else self._take(run.point)
         if termination is Termination.TIME_LIMIT:
             raise Exhausted
         if termination is Termination.INTERRUPTED or (
@@ -117,11 +107,9 @@ class Incumbent:
         if termination is Termination.INFEASIBLE and self.point is None:
             raise Finished(termination)
         if is_piece:
-            if (len(self._solved) + 1) * (parts.nbytes + 200) > _MEMO_BYTES:
-                self._solved.clear()
             # All pieces are feasible or none, so "infeasible" beside a feasible point is a fault.
             failed = termination is Termination.INFEASIBLE
-            self._solved[parts.tobytes()] = -math.inf if failed else run.lower_bound
+            self._solved[_digest(parts)] = -math.inf if failed else run.lower_bound
         return point
 
     def _completed(self, point: Floats) -> Floats:
@@ -130,6 +118,14 @@ class Incumbent:
             rank.fill(point)
         return point
 
-    def _take(self, point: Floats) -> None:
+    def _take(self, point: Floats) -> Floats:
+        """Complete a feasible point, and keep it if it is the best."""
+        point = self._completed(point)
         if (value := float(self.oracle.piece_values(point)[0])) < self.value:
             self.value, self.point = value, point
+        return point
+
+
+def _digest(parts: Indices) -> bytes:
+    """Name a piece in a few bytes, however many choices it makes."""
+    return blake2b(parts.tobytes(), digest_size=16).digest()

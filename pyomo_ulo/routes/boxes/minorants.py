@@ -161,8 +161,6 @@ def first_least(values: Floats) -> Floats:
 
 def _shares(lows: Floats, highs: Floats) -> Floats:
     """Only a leader lies below the second lowest, so the others get no share."""
-    if len(lows) == 1:
-        return np.ones_like(lows)
     lead, spread = _second(lows) - lows, highs - lows
     spread += TINY
     lead /= spread
