@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions, spans
+from pyomo_ulo.problem.assembly import from_entries, linear_functions, plain_problem, stacked_rows
 from pyomo_ulo.problem.choices import ChoiceTree
 from pyomo_ulo.problem.matrices import used_columns
 from pyomo_ulo.problem.problem import Level, Problem
@@ -106,7 +107,7 @@ class System:
             upper=np.where(bounded, problem.upper[columns], np.inf),
             integer=problem.integer[columns],
             shared_width=len(columns),
-            parts=_linear(sparse.csr_array((len(parts), len(columns)))),
+            parts=linear_functions(sparse.csr_array((len(parts), len(columns)))),
             constants=np.zeros(len(parts)),
             choices=choices,
             rows=rows,
@@ -140,21 +141,10 @@ class System:
         sides = problem.lower[free], problem.upper[free]
         rows = _with_unit_rows(problem.rows.take(shared), np.flatnonzero(free), *sides)
         members = np.append(self.row_members[shared], self.column_members[free])
-        relaxed = replace(
-            problem,
-            lower=np.where(free, -np.inf, problem.lower),
-            upper=np.where(free, np.inf, problem.upper),
-            integer=problem.integer & integer,
-            parts=problem.parts.take(np.arange(1)),
-            constants=np.zeros(1),
-            choices=ChoiceTree.of_one_piece(),
-            rows=rows.take(np.argsort(members < 0, kind="stable")),
-            lazy_count=int(np.sum(members >= 0)),
-            own_start=np.full(2, len(members)),
-            levels=[],
-            shared_domain=True,
-            indicators={},
-        )
+        lower, upper = np.where(free, -np.inf, problem.lower), np.where(free, np.inf, problem.upper)
+        lazy, basic = (rows.take(np.flatnonzero(each)) for each in (members >= 0, members < 0))
+        zero = problem.parts.take(np.arange(1))
+        relaxed = plain_problem((lower, upper, problem.integer & integer), zero, 0.0, lazy, basic)
         return relaxed, members[members >= 0]
 
 
@@ -226,21 +216,8 @@ def _numbering(chosen: Indices, count: int) -> Indices:
     return places
 
 
-def _linear(matrix: sparse.csr_array) -> Functions:
-    count, nothing = matrix.shape[0], sparse.csr_array((0, matrix.shape[1]))
-    starts = np.zeros(count + 1, np.int64)
-    return Functions(matrix, nothing, np.zeros(0), starts, np.zeros(count, bool), {})
-
-
 def _with_unit_rows(rows: Rows, columns: Indices, lower: Floats, upper: Floats) -> Rows:
     """Append ``lower <= x[columns] <= upper``."""
-    functions, count = rows.functions, len(columns)
-    content = np.ones(count), columns.astype(np.int32), np.arange(count + 1, dtype=np.int32)
-    units = sparse.csr_array(content, shape=(count, functions.width))
-    longer = replace(
-        functions,
-        matrix=sparse.vstack([functions.linear, units], format="csr"),
-        starts=np.pad(functions.starts, (0, count), mode="edge"),
-        is_norm=np.pad(functions.is_norm, (0, count)),
-    )
-    return Rows(longer, np.append(rows.lower, lower), np.append(rows.upper, upper))
+    count, width = len(columns), rows.functions.width
+    units = from_entries(np.arange(count), columns, np.ones(count), (count, width))
+    return stacked_rows([rows, Rows(linear_functions(units), lower, upper)], width)
