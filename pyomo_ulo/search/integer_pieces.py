@@ -7,6 +7,7 @@ are still open after that get a long one.
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ import numpy as np
 from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.problem.answer import Status
 from pyomo_ulo.problem.assembly import convex_relaxation
-from pyomo_ulo.problem.matrices import is_dense, row_extremes, slabs
 from pyomo_ulo.problem.problem import Problem
+from pyomo_ulo.problem.rows import extremes
 from pyomo_ulo.search.generation import RowGeneration
 from pyomo_ulo.search.memory import Memory
 from pyomo_ulo.search.run import Finished, Run, Termination
@@ -46,7 +47,6 @@ class NearRows:
         self._problem = problem
         self._batch = _FEW_ROWS + _FEW_ROWS_A_COLUMN * problem.width
         self.held = np.full(problem.lazy_count, problem.lazy_count <= self._batch)
-        self._steps: Floats | None = None
 
     @property
     def rows(self) -> Indices:
@@ -58,20 +58,16 @@ class NearRows:
             return
         lazy = self._problem.lazy
         slack = -lazy.excess(point)
-        near = np.flatnonzero((slack <= self._step_sizes() + lazy.unseen_tolerance) & ~self.held)
+        near = np.flatnonzero((slack <= self._steps + lazy.unseen_tolerance) & ~self.held)
         order = np.argsort(slack[near] / lazy.length[near], kind="stable")
         self.held[near[order[: self._batch]]] = True
         if len(near) + self.held.sum() > _STRUCTURAL * len(self.held) + self._batch:
             self.held[:] = True
 
-    def _step_sizes(self) -> Floats:
-        """Return the most that a step of one integer variable changes each row."""
-        if self._steps is None:
-            matrix = self._problem.lazy.functions.matrix
-            integer = np.flatnonzero(self._problem.bounds[2])
-            blocks = slabs(matrix) if is_dense(matrix) else [slice(None)]
-            self._steps = np.concatenate([row_extremes(matrix[b][:, integer])[1] for b in blocks])
-        return self._steps
+    @cached_property
+    def _steps(self) -> Floats:
+        """The most that a step of one integer variable changes each row."""
+        return extremes(self._problem.lazy.functions.matrix, 1.0 * self._problem.bounds[2])[1]
 
 
 class IntegerSearch:

@@ -83,11 +83,8 @@ class Worker:
         self._oracle.close()
 
     def do(self, task: Task) -> TaskResult:
-        run, search, pieces = (
-            Run(self._oracle, self._settings, self._budget),
-            self._search,
-            task.pieces,
-        )
+        run = Run(self._oracle, self._settings, self._budget)
+        search, pieces = self._search, task.pieces
         run.settled[:] = True
         run.settled[pieces] = False
         run.raise_bounds(pieces, task.bounds)

@@ -55,10 +55,8 @@ class Certifier:
         self._wide_sizes, self._wide_equations = sizes[:, wide], in_equations[:, wide]
         # The error that a unit of each multiplier brings, on its limit and on the narrow columns.
         self._face_errors = self._unit * (np.abs(faces.limits) + 2 * (sizes @ reach))
-        self._equation_errors = self._unit * (
-            np.abs(equations.targets) + 2 * (in_equations @ reach)
-        )
-        self._equation_errors += 2 * equations.doubts
+        totals = np.abs(equations.targets) + 2 * (in_equations @ reach)
+        self._equation_errors = self._unit * totals + 2 * equations.doubts
         counts = np.count_nonzero(in_equations, axis=1)
         self._polished = [k for k in np.argsort(-counts)[:_POLISHED] if counts[k] > 2]
 

@@ -226,7 +226,7 @@ class Faces:
         source[first + here] = first + there
         new, result = np.flatnonzero(source < 0), replace(record, faces=self.indices)
         result.multipliers = _gathered(record.multipliers, source, 0)
-        if record.slacks.shape[1]:
+        if record.slacks.shape == record.multipliers.shape:
             slacks = np.maximum(self.limits[new] - record.points @ self.normals[new].T, 0)
             result.slacks = _gathered(record.slacks, source, slacks)
         return result
