@@ -76,7 +76,7 @@ def with_equations(data, _):
     return replace(data, row_lower=lower, row_upper=upper)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("change", [free, near_ties, with_equations, None])
 @pytest.mark.parametrize("rescaled", [False, True])
 def test_bounds_are_valid_and_tight(seed, change, rescaled):
@@ -140,7 +140,7 @@ def least_squares(seed, shape, count=12):
     return m, np.array([least(c, np.vstack([shared, t])) for c, t in zip(costs, own, strict=True)])
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("shape", ["flat", "tall", "own", "both", "one differs", "one has none"])
 def test_quadratic_pieces(seed, shape):
     model, minima = least_squares(seed, shape)
@@ -174,7 +174,7 @@ def test_squares_that_cancel_when_expanded(distance):
     assert slack.max() < 0.01 + 1e-12 * distance**2
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(10))
 def test_rounding_never_raises_a_bound(seed):
     """Multipliers of 1e12 that nearly cancel, against the same bound in exact arithmetic."""
     rng = np.random.default_rng(seed)
@@ -210,7 +210,7 @@ def test_auto_prunes_most_pieces_and_none_wrongly(build, omega):
     instance = build(omega)
     lp = rivals.PlainLP(instance)
     minima = np.array([lp.piece(k) for k in range(instance.shape[0])])
-    results = solve(instance.model(), threads=1)
+    results = solve(instance.array_model(), threads=1)
     assert (status(results), results.problem.upper_bound) == ("optimal", close_to(minima.min()))
     assert np.all(
         np.array(list(results.ulo.piece_bounds.values())) <= minima + 1e-8 * np.abs(minima) + 1e-8

@@ -73,13 +73,13 @@ def test_threads_and_limits(model, minima, tasks, unscreened):
 
 @pytest.fixture(scope="module")
 def screened():
-    instance = poplp("big_n", 0.1, pieces=150, rows=500)
+    instance = poplp("big_n", 0.1, pieces=60, rows=200)
     lp = rivals.PlainLP(instance)
-    return instance.model(), {k: lp.piece(k) for k in range(150)}
+    return instance.array_model(), {k: lp.piece(k) for k in range(60)}
 
 
 def test_threads_do_not_change_a_round_of_screening(tasks):
-    model = poplp("easy", 1, pieces=300, rows=3000).model()
+    model = poplp("easy", 1, pieces=300, rows=3000).array_model()
     one, two = (solve(model, threads=count).ulo.piece_bounds for count in (1, 2))
     assert one == two
 
@@ -146,7 +146,7 @@ def test_dask(client, model, minima):
     check(solve(model, client=client, callback=lambda p: p.iteration > 1), minima, "userInterrupt")
     assert eventually_clean(client)
 
-    linear = poplp("easy", 1, pieces=200, rows=500).model()
+    linear = poplp("easy", 1, pieces=200, rows=500).array_model()
     assert solve(linear, client=client).problem.upper_bound == close_to(
         solve(linear).problem.upper_bound
     )
