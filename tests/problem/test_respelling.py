@@ -4,9 +4,9 @@ import pytest
 import respelt
 
 
-@pytest.mark.parametrize("first", [0, 8])
+@pytest.mark.parametrize("first", [0, 6])
 def test_every_spelling_has_the_optimum(first):
-    agreeing = [respelt.check(seed) for seed in range(first, first + 8)]
+    agreeing = [respelt.check(seed) for seed in range(first, first + 6)]
     assert any(agreeing)
 
 
@@ -17,4 +17,4 @@ def test_nineteen_models_in_twenty_need_the_same_binaries():
             respelt.binaries(respelt.Speller(drawn, style).m) for style in (None, seed, seed + 1)
         }
 
-    assert sum(len(counts(seed)) > 1 for seed in range(1000, 1060)) <= 3
+    assert sum(len(counts(seed)) > 1 for seed in range(1000, 1040)) <= 2

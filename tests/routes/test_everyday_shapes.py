@@ -41,7 +41,8 @@ def test_orders_that_are_zero_or_large(most, method):
     )
     m.lot = Disjunction(range(5), rule=lambda m, t: [m.order[t] == 0, m.order[t] >= 8])
     m.objective = pyo.Objective(expr=sum(p * m.order[t] for t, p in enumerate(price)))
-    plans = np.array(list(itertools.product([0, *range(8, (most or 22) + 1)], repeat=5)))
+    sizes = np.array([0, *range(8, (most or 22) + 1)], np.int8)
+    plans = np.stack(np.meshgrid(*[sizes] * 5), -1).reshape(-1, 5)
     results = check(m, (plans[(plans.cumsum(1) >= use).all(1)] @ price).min(), method=method)
     for t, label in enumerate(results.ulo.piece):
         held = [disjunct.indicator_var.value for disjunct in m.lot[t].disjuncts]

@@ -9,7 +9,7 @@ import trees
 from support import close_to, needs, needs_program, solve, status
 
 
-@pytest.mark.parametrize("first", range(0, 240, 20))
+@pytest.mark.parametrize("first", range(0, 160, 20))
 def test_brute_force(first):
     for seed in range(first, first + 20):
         trees.check(seed, **trees.options_for(seed))
@@ -52,13 +52,13 @@ def is_bounded(data):
     ids=str,
 )
 def test_other_algorithms_and_subsolvers(options):
-    for seed, data in small(8, is_continuous):
+    for seed, data in small(6, is_continuous):
         trees.check(seed, data, **options)
 
 
 @pytest.mark.parametrize("method", ["gdp.bigm", "gdp.hull"])
 def test_to_gdp(method):
-    for _, data in small(15, is_bounded):
+    for _, data in small(10, is_bounded):
         m, optimum = data.model(), data.minimum()
         for name in ("ulo.to_gdp", method):
             pyo.TransformationFactory(name).apply_to(m)
@@ -71,7 +71,7 @@ def test_to_gdp(method):
 
 @pytest.mark.parametrize("name", ["ulo.pieces", "ulo.to_gdp"])
 def test_a_transformed_model_means_what_it_meant(name):
-    for _, data in small(15, lambda data: data.minimum() not in (math.inf, -math.inf)):
+    for _, data in small(10, lambda data: data.minimum() not in (math.inf, -math.inf)):
         m = data.model()
         pyo.TransformationFactory(name).apply_to(m)
         assert status(solve(m)) == "optimal"

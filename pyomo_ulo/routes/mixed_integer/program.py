@@ -16,12 +16,12 @@ from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions, spans
 from pyomo_ulo.problem.assembly import at_most, combined, linear_functions, one_sided, stacked_rows
 from pyomo_ulo.problem.choices import ChoiceTree
-from pyomo_ulo.problem.matrices import rescaled
+from pyomo_ulo.problem.matrices import extremes, rescaled
 from pyomo_ulo.problem.presolve.blocks import incidence
 from pyomo_ulo.problem.presolve.cardinality import Cardinality, cardinalities_of
 from pyomo_ulo.problem.presolve.intervals import entry_rows
 from pyomo_ulo.problem.problem import Level, Problem
-from pyomo_ulo.problem.rows import Rows, Units, extremes
+from pyomo_ulo.problem.rows import Rows, Units
 
 #: The parent of a choice that need not be made at all.
 UNHELD = -1

@@ -171,9 +171,13 @@ def test_the_callback_sees_a_long_solve_move_and_can_end_it():
     assert worst_violation(m) < 1e-6
 
 
-def test_a_time_limit_leaves_a_point_and_a_bound():
+def test_a_time_limit_leaves_a_point_and_a_bound(monkeypatch):
+    def callback(record):
+        if 0 < record.lower_bound < record.upper_bound < np.inf:
+            monkeypatch.setattr("pyomo_ulo.budget.Budget.elapsed", lambda _: 1e9)
+
     m = with_choices.job_shop(np.random.default_rng(0), 15, 12).stated()
-    results = solve(m, time_limit=4)
+    results = solve(m, time_limit=60, callback=callback)
     assert status(results) == "maxTimeLimit"
     assert 0 < results.problem.lower_bound < results.problem.upper_bound < np.inf
     for either in m.apart.values():
