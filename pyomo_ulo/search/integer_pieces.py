@@ -15,8 +15,8 @@ import numpy as np
 from pyomo_ulo.arrays import Floats, Indices
 from pyomo_ulo.problem.answer import Status
 from pyomo_ulo.problem.assembly import convex_relaxation
+from pyomo_ulo.problem.matrices import extremes
 from pyomo_ulo.problem.problem import Problem
-from pyomo_ulo.problem.rows import extremes
 from pyomo_ulo.search.generation import RowGeneration
 from pyomo_ulo.search.memory import Memory
 from pyomo_ulo.search.run import Finished, Run, Termination

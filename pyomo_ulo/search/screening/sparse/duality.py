@@ -18,8 +18,7 @@ from scipy import sparse
 
 from pyomo_ulo import work
 from pyomo_ulo.arrays import Floats, Indices
-from pyomo_ulo.problem.matrices import Matrix, dense, is_dense, used_columns
-from pyomo_ulo.problem.rows import sums
+from pyomo_ulo.problem.matrices import Matrix, dense, is_dense, sums, used_columns
 from pyomo_ulo.search.screening.sparse.linear_pieces import LinearPieces
 
 _EPSILON = np.finfo(float).eps
