@@ -15,6 +15,7 @@ from pyomo_ulo.arrays import NO_ROWS, Indices
 from pyomo_ulo.budget import Budget, Exhausted
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.problem.answer import Status
+from pyomo_ulo.problem.presolve.flattening import defining_rows
 from pyomo_ulo.problem.problem import Problem
 from pyomo_ulo.reading.compiling.compiler import Compiled
 from pyomo_ulo.reading.structure import Definition
@@ -49,11 +50,11 @@ def explain(job: Job, working_rows: Indices) -> Conflict:
 def _system_of(compiled: Compiled, *, of_disjunctions: bool) -> tuple[System, Indices]:
     """Return the system, and the member that each row stems from even if it is an epigraph's."""
     problem, structure = compiled.problem, compiled.structure
-    rows = compiled.sources.numbers()
+    rows, defining = compiled.sources.numbers(), defining_rows(problem)
     rows = np.unique(rows, return_index=True)[1][rows]  # a source goes by its first row
     zeroing, of_atoms = np.zeros((2, len(rows)), bool)
     # Only a row that has no dual can stem from something other than a Constraint.
-    others = (compiled.dual_factor == 0) & (~compiled.defining | bool(structure.definitions))
+    others = (compiled.dual_factor == 0) & (~defining | bool(structure.definitions))
     for row in np.flatnonzero(others).tolist():
         kind = compiled.sources[row].ctype
         zeroing[row] = kind is SOSConstraint and row >= problem.own_start[0]
@@ -73,7 +74,7 @@ def _system_of(compiled: Compiled, *, of_disjunctions: bool) -> tuple[System, In
     own = own[np.isfinite(problem.lower[own]) | np.isfinite(problem.upper[own])]
     columns = np.full(len(problem.lower), ALWAYS)
     columns[own] = len(rows) + own
-    members = np.where(compiled.defining & ~of_atoms, DEFINING, rows)
+    members = np.where(defining & ~of_atoms, DEFINING, rows)
     return System(problem, members, columns, zeroing, np.arange(len(columns)), groups), rows
 
 

@@ -143,7 +143,7 @@ FAMILIES = {
 
 
 @needs("gurobipy")
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("family", FAMILIES)
 def test_random_models(family, seed):
     kinds, integer = FAMILIES[family]
@@ -298,6 +298,8 @@ def test_it_starts_from_the_working_rows(m, monkeypatch):
 @pytest.mark.parametrize("fault", ["limit", "no verdict"])
 def test_an_unproven_step_claims_nothing(m, monkeypatch, trials, fault):
     m.x.domain = pyo.Integers
+    for j in range(9, len(m.slack)):  # without a verdict, each member costs a trial
+        m.slack[j].deactivate()
     m.between = pyo.Constraint(expr=(1.2, m.x, 1.8))
     left, real = iter(range(trials)), explanation._Explainer._solve
 

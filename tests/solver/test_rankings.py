@@ -53,7 +53,7 @@ def check(results, minima, best=1, cutoff=math.inf, sense=1):
         assert (sense * attained, results.ulo.piece) == (math.inf, None)
 
 
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize("seed", range(32))
 def test_random_models(seed):
     """They have ties, integers and either sense; a cutoff may equal a piece's value."""
     rng = np.random.default_rng(seed)

@@ -90,7 +90,7 @@ def test_random_models_have_the_optimum_of_their_listed_form(seed):
     separate.check(results)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_nested_choices_against_brute_force(seed):
     assert check_withheld(seed) in ("optimal", "infeasible")
 

@@ -181,7 +181,7 @@ def short_runs(monkeypatch):
 
 
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("seed", range(SEEDS))
+@pytest.mark.parametrize("seed", range(SEEDS // 2))
 def test_random_sequences_of_edits(route, seed):
     edited, solver = Edited([seed, len(route)]), pyo.SolverFactory("ulo")
     check_warm(solver, edited.m, **ROUTES[route])

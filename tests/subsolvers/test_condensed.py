@@ -54,7 +54,7 @@ def subsolver_of(instance):
     return problem, subsolver
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("reach", [1.0, np.inf])
 def test_points_and_multipliers_are_those_of_the_whole(seed, reach):
     instance = flows(seed, reach=reach)

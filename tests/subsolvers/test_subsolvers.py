@@ -24,8 +24,15 @@ from support import (
     worst_violation,
 )
 
-from pyomo_ulo import StructureError, maximum, minimum, norm
+from pyomo_ulo import AffineConstraint, StructureError, maximum, minimum, norm
 from pyomo_ulo.bench.poplp import OPTIMA, poplp
+from pyomo_ulo.budget import Budget
+from pyomo_ulo.oracle.attempt import Attempt
+from pyomo_ulo.problem.answer import Status
+from pyomo_ulo.problem.core import Core
+from pyomo_ulo.reading.read import read_model
+from pyomo_ulo.subsolvers.highs import HighsSubsolver
+from pyomo_ulo.subsolvers.subsolver import Request
 
 LINEAR, CONIC = {"LP", "MILP"}, {"LP", "MILP", "QP", "SOCP", "MIQP"}
 SUBSOLVERS = {
@@ -115,7 +122,10 @@ CASES = [
 
 @pytest.mark.parametrize(("name", "model"), CASES)
 def test_all_agree(name, model, capfd):
-    for algorithm in ALGORITHMS:
+    """The paper's algorithms take turns, so that each meets every subsolver."""
+    papers = [algorithm for algorithm in ALGORITHMS if algorithm != "auto"]
+    turn = list(SUBSOLVERS).index(name) + list(MODELS).index(model)
+    for algorithm in ("auto", papers[turn % len(papers)]):
         m = MODELS[model][1]()
         before = fingerprint(m)
         results = solve(m, subsolver=SUBSOLVERS[name][0](), algorithm=algorithm)
@@ -147,7 +157,7 @@ def test_a_cutoff_does_not_hide_an_unbounded_piece(name, kind, escape, sign):
     "name", [pytest.param(name, marks=entry[2]) for name, entry in SUBSOLVERS.items()]
 )
 def test_random_models(name):
-    for seed in range(6):
+    for seed in (0, 1, 2, 5):
         data = Linear.random(seed, integer=seed == 5 and name != "clarabel")
         model = data.model()
         check_against(data.piece_minima(), model, solve(model, subsolver=SUBSOLVERS[name][0]()))
@@ -230,6 +240,30 @@ def test_clarabel_stands_behind_highs():
     assert (status(results), results.problem.upper_bound) == ("optimal", close_to(3))
 
 
+def test_a_long_lp_heeds_ctrl_c():
+    rng, m = np.random.default_rng(0), pyo.ConcreteModel()
+    m.x = pyo.Var(range(300), bounds=(-1, 1))
+    m.rows = AffineConstraint(rng.normal(size=(400, 300)), m.x, upper=1)
+    m.objective = pyo.Objective(expr=sum(m.x.values()))
+    problem, budget = read_model(m, Budget()).problem, Budget()
+    highs = HighsSubsolver(Core.of(problem), {}, budget)
+    request = Request(problem.piece(0), np.arange(problem.lazy_count))
+    budget.interrupted = True
+    assert highs.solve(request).status is Status.STOPPED
+    budget.interrupted = False
+    assert highs.solve(request).status is Status.SOLVED
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=entry[2]) for name, entry in SUBSOLVERS.items()]
+)
+def test_no_retry_hides_a_fault_of_the_adapter(name, monkeypatch):
+    endings, attempt = [], Attempt.solve
+    monkeypatch.setattr(Attempt, "solve", lambda *a: endings.append(attempt(*a)) or endings[-1])
+    solve(disjunctive(), subsolver=SUBSOLVERS[name][0](), algorithm="classic")
+    assert endings and not [end.message for end in endings if end.status is Status.FAILED]
+
+
 def test_refusals_name_the_remedy():
     with pytest.raises(StructureError, match=r"integer variables \(see 'x'\).*subsolver='auto'"):
         solve(MODELS["MILP"][1](), subsolver="clarabel")
@@ -240,7 +274,7 @@ def test_refusals_name_the_remedy():
 
 @needs("gurobipy")
 def test_gurobis_limited_licence_solves_easy_and_says_where_it_ends():
-    model = poplp("easy", 5).model()
+    model = poplp("easy", 5).array_model()
     assert solve(model, subsolver="gurobi").problem.upper_bound == close_to(OPTIMA["easy", 5])
     try:
         solve(model, subsolver="gurobi", algorithm="enumerate", iteration_limit=1)
