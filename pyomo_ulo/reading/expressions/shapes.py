@@ -190,6 +190,10 @@ class Shapes:
                 if self._immediate(term):
                     return LINEAR
             return CONSTANT
+        elif kind is PowExpression:  # as are the squares of a fit
+            base, exponent = expr.args
+            if base.__class__ is LinearExpression and exponent.__class__ is int and exponent == 2:
+                return QUADRATIC | CURVED if self._immediate(base) else CONSTANT
         elif kind is VarData:
             return CONSTANT if expr.fixed else LINEAR
         elif kind is MonomialTermExpression:
