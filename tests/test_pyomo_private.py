@@ -80,24 +80,19 @@ def test_storing_a_solution(m, private, monkeypatch):
     assert (solution.variable["x[1]"]["Rc"], solution.constraint["floor[0]"]["Dual"]) == (0.5, 3)
 
 
-def private_attributes(tree, context):
-    nodes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
-    return {n.attr for n in nodes if isinstance(n.ctx, context) and is_private(n.attr)}
-
-
 def is_private(name):
     return name.startswith("_") and not name.endswith("__")
 
 
 def test_no_other_module_reads_or_imports_a_private_name():
     paths = [p for p in (ROOT / "pyomo_ulo").rglob("*.py") if p.name != "pyomo_private.py"]
-    trees = {path.name: ast.parse(path.read_bytes()) for path in paths}
-    nodes = [node for tree in trees.values() for node in ast.walk(tree)]
-    ours = {name for tree in trees.values() for name in private_attributes(tree, ast.Store)}
+    found = [(path.name, node) for path in paths for node in ast.walk(ast.parse(path.read_bytes()))]
+    nodes = [node for _, node in found]
+    private = [(f, n) for f, n in found if isinstance(n, ast.Attribute) and is_private(n.attr)]
+    ours = {node.attr for _, node in private if isinstance(node.ctx, ast.Store)}
     ours |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
     ours |= {node.id for node in nodes if isinstance(node, ast.Name)}
-    used = {(file, name) for file, t in trees.items() for name in private_attributes(t, ast.Load)}
-    assert {(file, name) for file, name in used if name not in ours} == set()
+    assert {(file, node.attr) for file, node in private if node.attr not in ours} == set()
     imports = [n for n in nodes if isinstance(n, ast.ImportFrom) and n.module.startswith("pyomo.")]
     assert [a.name for node in imports for a in node.names if is_private(a.name)] == []
 

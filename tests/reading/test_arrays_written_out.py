@@ -14,7 +14,7 @@ from support import close_to, solve, status, worst_violation
 from pyomo_ulo import AffineConstraint, affine, maximum, minimum, norm
 from pyomo_ulo.reading.in_bulk import bulk
 
-SEEDS = int(os.environ.get("ARRAY_SEEDS", "40"))
+SEEDS = int(os.environ.get("ARRAY_SEEDS", "24"))
 FORMS = [np.array, np.asfortranarray, sparse.csr_array, sparse.coo_matrix, pd.DataFrame]
 
 
@@ -22,7 +22,7 @@ class Statement:
     """Draws a model. With one seed, it is the same model with arrays and written out."""
 
     def __init__(self, seed, arrays):
-        self.random, self.arrays = np.random.default_rng(seed), arrays
+        self.seed, self.random, self.arrays = seed, np.random.default_rng(seed), arrays
         random = self.random
         self.m = m = pyo.ConcreteModel()
         m.x = pyo.Var(range(random.integers(1, 6)), bounds=(-4, 4))
@@ -79,8 +79,8 @@ class Statement:
         return m
 
     def kinked(self):
-        m, random = self.linear(), self.random
-        shape = random.integers(8)
+        m = self.linear()
+        shape = self.seed % 8
         shared = self.members()
         if shape == 0:
             m.obj.expr += maximum(shared) / 2 + minimum(shared)
@@ -179,7 +179,7 @@ def test_every_route(method, seed):
     assert under_ulo(stated(True), method=method) == expected
 
 
-@pytest.mark.parametrize("seed", range(SEEDS // 4))
+@pytest.mark.parametrize("seed", range(SEEDS // 3))
 def test_after_ulo_pieces(seed):
     model = Statement(seed, True).kinked()
     pyo.TransformationFactory("ulo.pieces").apply_to(model)

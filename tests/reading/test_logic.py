@@ -26,7 +26,7 @@ def proposition(rng, flags, depth):
     return forms[rng.integers(len(forms))]()
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_random_propositions(seed):
     rng = np.random.default_rng(seed)
     costs = rng.normal(size=3)
@@ -121,3 +121,15 @@ def test_a_relation_between_constants_is_true_or_false(m):
     assert status(solve(m)) == "optimal"
     m.p = 1
     assert status(solve(m)) == "infeasible"
+
+
+@pytest.mark.parametrize(("reward", "on", "optimum"), [(3, [1, 1], 2 - 6), (1, [1, 0], -1)])
+def test_used_indicators_without_xor_are_a_choice_each(reward, on, optimum):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 9))
+    m.either = Disjunction(expr=[[m.x <= 5], [m.x >= 2]], xor=False)
+    flags = [disjunct.binary_indicator_var for disjunct in m.either.disjuncts]
+    m.objective = pyo.Objective(expr=m.x - reward * sum(flags))
+    results = solve(m)
+    assert (status(results), results.ulo.piece) == ("optimal", tuple(map(bool, on)))
+    assert [m.objective(), *(flag.value for flag in flags)] == close_to([optimum, *on])

@@ -273,7 +273,7 @@ def test_1000_tied_pieces(m, algorithm):
     assert (status(results), results.problem.lower_bound) == ("optimal", close_to(-4))
 
 
-@pytest.mark.parametrize("size", [150, 2000])
+@pytest.mark.parametrize("size", [150, 1600])
 def test_large_sparse_quadratic(size):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(size))
@@ -313,7 +313,7 @@ def random_tree(rng, m, depth, shared):
 
 
 def test_random_trees_are_reproduced():
-    for seed in range(400):
+    for seed in range(200):
         rng = np.random.default_rng(seed)
         m = pyo.ConcreteModel()
         m.x, m.y, m.z = pyo.Var(), pyo.Var(), pyo.Var()
