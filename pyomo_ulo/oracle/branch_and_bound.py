@@ -14,10 +14,10 @@ import numpy as np
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.oracle.attempt import Attempt, Engine
-from pyomo_ulo.oracle.branching import branch_and_bound
 from pyomo_ulo.oracle.convex import ConvexSolver
 from pyomo_ulo.oracle.points import examined
 from pyomo_ulo.oracle.rays import find_ray
+from pyomo_ulo.oracle.tree_search import branch_and_bound
 from pyomo_ulo.problem.answer import Answer, Status
 from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Problem

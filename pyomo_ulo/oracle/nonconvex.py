@@ -17,7 +17,6 @@ from pyomo_ulo.arrays import Floats
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.oracle import rounding
 from pyomo_ulo.oracle.attempt import Attempt, Engine, witnesses
-from pyomo_ulo.oracle.branching import is_settled
 from pyomo_ulo.oracle.convex import ConvexSolver
 from pyomo_ulo.oracle.curves import falls_along_curve
 from pyomo_ulo.oracle.extremities import at_extremity, range_bound
@@ -25,6 +24,7 @@ from pyomo_ulo.oracle.points import VIOLATION, examined, exceeds, leans_on_toler
 from pyomo_ulo.oracle.projection import projected
 from pyomo_ulo.oracle.rays import find_ray
 from pyomo_ulo.oracle.shrinking import shrunk
+from pyomo_ulo.oracle.tree_search import is_settled
 from pyomo_ulo.problem.answer import Answer, Status
 from pyomo_ulo.problem.core import Core
 from pyomo_ulo.problem.problem import Problem

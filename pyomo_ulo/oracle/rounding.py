@@ -14,8 +14,8 @@ from functools import partial
 import numpy as np
 
 from pyomo_ulo.arrays import Floats
-from pyomo_ulo.oracle.branching import branch_and_bound, free_integers, is_settled
 from pyomo_ulo.oracle.points import VIOLATION
+from pyomo_ulo.oracle.tree_search import branch_and_bound, free_integers, is_settled
 from pyomo_ulo.problem.answer import Answer, Status
 from pyomo_ulo.problem.core import Core
 from pyomo_ulo.subsolvers.subsolver import Request
