@@ -227,6 +227,7 @@ def shared_out(monkeypatch):
     done, do = [], coordinator.Worker.do
     monkeypatch.setattr(pipeline, "_cores", lambda: 4)
     monkeypatch.setattr(coordinator.ThreadTeam, "takes", lambda *_: True)
+    monkeypatch.setattr("pyomo_ulo.search.screening.schedule.Schedule.round", lambda *_: False)
     monkeypatch.setattr(coordinator.Worker, "do", lambda *a: done.append(a[1]) or do(*a))
     data = Linear.random(3, tame=True, n=30, m=40, d=4)
     data.pieces[10:13] = data.pieces[data.piece_minima().argsort()[4]]
