@@ -19,7 +19,7 @@ from pyomo.mpec import Complementarity
 from pyomo_ulo.arrays import Floats, Mask
 from pyomo_ulo.reading.batches import KeptAsArrays
 from pyomo_ulo.reading.components import relation
-from pyomo_ulo.reading.expressions.evaluator import Tolerance
+from pyomo_ulo.reading.expressions.evaluator import ABSOLUTE, Tolerance
 from pyomo_ulo.reading.recognising.complementarity import sides
 
 #: An integer may be this far off a whole number, where Pyomo's rounding at a jump needs that.
@@ -122,6 +122,15 @@ def _is_zero(expr: Any, within: Tolerance) -> bool:
     return within.holds(EqualityExpression((expr, 0)))
 
 
+def _constraint_holds(constraint: Any, within: Tolerance) -> bool:
+    """Tight inequalities are missed by a hair, which this sees sooner than the general test."""
+    if type(expr := relation(constraint)) is InequalityExpression and not expr.strict:
+        small, large = map(within.at, expr.args)
+        if small - large <= ABSOLUTE:
+            return True
+    return within.holds(expr)
+
+
 def _disjunction_holds(disjunction: Any, within: Tolerance) -> bool:
     count = sum(within.holds(disjunct.indicator_var) for disjunct in disjunction.disjuncts)
     return bool(count == 1 if disjunction.xor else count >= 1)
@@ -151,7 +160,7 @@ def _complementarity_holds(condition: Any, within: Tolerance) -> bool:
 
 
 _TESTS = {
-    Constraint: lambda constraint, within: within.holds(relation(constraint)),
+    Constraint: _constraint_holds,
     LogicalConstraint: lambda constraint, within: within.holds(constraint.expr),
     Disjunction: _disjunction_holds,
     SOSConstraint: _ordered_set_holds,
