@@ -129,7 +129,8 @@ class AffineBuilder:
             free = np.flatnonzero(fold.target[columns] < fold.width)
             origin, goal = _as_slice(free), _as_slice(fold.target[columns[free]])
             for rows in slabs(block):
-                result[first : first + len(block)][rows, goal] = weight * block[rows, origin]
+                entries = block[rows, origin] if weight == 1 else weight * block[rows, origin]
+                result[first : first + len(block)][rows, goal] = entries
         owners = np.repeat(np.arange(len(result)), np.diff(others.indptr))
         result[owners, others.indices] += others.data
         return result

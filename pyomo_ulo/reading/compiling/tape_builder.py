@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -13,8 +14,8 @@ from pyomo.core.expr import relational_expr as relations
 from pyomo_ulo.errors import StructureError
 from pyomo_ulo.problem.tape import Tape
 from pyomo_ulo.reading.compiling.columns import Columns
-from pyomo_ulo.reading.expressions.numbers import finite
-from pyomo_ulo.reading.expressions.shapes import Shapes, inner_first
+from pyomo_ulo.reading.expressions.numbers import bad_number, number
+from pyomo_ulo.reading.expressions.shapes import CONSTANT, Shapes
 
 _OPERATORS: list[tuple[type, Callable[..., Any]]] = [
     (nodes.NegationExpression, operator.neg),
@@ -31,25 +32,27 @@ def record(terms: list[tuple[float, Any]], source: Any, shapes: Shapes, columns:
     """Return a tape of the weighted sum of the expressions."""
     tape = Tape()
     step: dict[int, int] = {}
-
-    def arguments(node: Any) -> Any:
-        if shapes.degree(node):
-            return node.args if node.is_expression_type() else ()
-        step[id(node)] = tape.constant(finite(node, source))
-        return ()
-
-    for node in inner_first([expr for _, expr in terms], arguments):
+    stack = [(expr, False) for _, expr in terms]
+    while stack:
+        node, ready = stack.pop()
         if id(node) in step:
             continue
-        if node.is_variable_type():
-            step[id(node)] = tape.variable(columns.of(node))
-        elif (operation := operation_of(node)) is not None:
+        if ready:
+            if (operation := operation_of(node)) is None:
+                raise StructureError(
+                    f"'{source.name}' uses '{node.getname()}' ({type(node).__name__}), which ulo "
+                    "cannot evaluate. Write it with Pyomo's arithmetic and built-in functions."
+                )
             step[id(node)] = tape.apply(operation, [step[id(a)] for a in node.args])
+        elif shapes.degree(node) == CONSTANT:
+            if not math.isfinite(number(node)):
+                raise bad_number(source)
+            step[id(node)] = tape.constant(number(node))
+        elif node.is_variable_type():
+            step[id(node)] = tape.variable(columns.of(node))
         else:
-            raise StructureError(
-                f"'{source.name}' uses '{node.getname()}' ({type(node).__name__}), which ulo "
-                "cannot evaluate. Write it with Pyomo's arithmetic and built-in functions."
-            )
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in node.args)
     weighted = [tape.apply(operator.mul, [tape.constant(w), step[id(e)]]) for w, e in terms]
     tape.apply(_add, weighted)
     return tape
