@@ -75,7 +75,7 @@ def logged(model, **options):
 
 
 def hard():
-    return shops.strip_packing(np.random.default_rng(0), 16, 20).stated(False)
+    return shops.strip_packing(np.random.default_rng(0), 21, 20).stated(False)
 
 
 @pytest.mark.parametrize("spelling", ["disjunction", "ends", "minimum", "abs", "logic", "big-M"])
