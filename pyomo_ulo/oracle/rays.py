@@ -13,9 +13,9 @@ from pyomo_ulo.budget import Budget
 from pyomo_ulo.oracle.attempt import Attempt, witnesses
 from pyomo_ulo.problem.assembly import linear_functions, stacked_rows
 from pyomo_ulo.problem.core import Core
-from pyomo_ulo.problem.matrices import Matrix, rescaled
+from pyomo_ulo.problem.matrices import Matrix, extremes, rescaled, sums
 from pyomo_ulo.problem.problem import Piece
-from pyomo_ulo.problem.rows import Rows, extremes, sums
+from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.problem.scaling import Scaling
 from pyomo_ulo.subsolvers.subsolver import Request
 

@@ -10,9 +10,10 @@ from scipy import sparse
 from pyomo_ulo.arrays import NO_ROWS, Floats, Mask
 from pyomo_ulo.problem.assembly import at_most, linear_functions, one_sided, stacked_rows
 from pyomo_ulo.problem.core import Core
+from pyomo_ulo.problem.matrices import extremes
 from pyomo_ulo.problem.presolve.intervals import entry_rows, linear_ranges
 from pyomo_ulo.problem.presolve.propagation import propagate
-from pyomo_ulo.problem.rows import Rows, extremes
+from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.subsolvers.subsolver import Request
 
 #: Passes of interval arithmetic through the rows.

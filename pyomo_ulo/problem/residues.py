@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_ulo.arrays import Floats, Mask
+from pyomo_ulo.problem.matrices import extremes, sums
 from pyomo_ulo.problem.presolve.intervals import ranges
-from pyomo_ulo.problem.rows import FEASIBILITY, LARGE_TERMS, PLAIN, Rows, extremes, sums
+from pyomo_ulo.problem.rows import FEASIBILITY, LARGE_TERMS, PLAIN, Rows
 
 #: What a solver leaves in a variable that should be 0.
 _SOLVERS_ZERO = 1e-10
@@ -24,6 +25,8 @@ _FEW_PLACES = 3
 _CANCELLED = 2e-14
 #: A bound has lost digits if its constants were so many times larger, and this share of them.
 _FAR_LARGER, _LAST_DIGITS = 1e7, 4e-16
+#: Adding up constants errs by less than so many units in their last place.
+_LAST_PLACES = 4
 #: A row that could not hold at all is forgiven so many times its allowance.
 _GENEROUS = 4
 #: For a global solver a row is widened by this share of it, which the objective may profit from.
@@ -115,10 +118,16 @@ def forgiven(rows: Rows, allowance: Floats, lower: Floats, upper: Floats, intege
 
 def with_lost_digits(rows: Rows, sizes: Floats) -> Rows:
     """Widen the inequalities whose bounds are what is left of far larger constants, of the given
-    ``sizes``, as when the binary of a big M is fixed. Their last digits mean nothing."""
+    ``sizes``, as when the binary of a big M is fixed. Their last digits mean nothing, so a bound
+    that is a residue without them becomes that residue, which is known by its digits later."""
     sides = rows.lower.copy(), rows.upper.copy()
     for side, outward in zip(sides, (-1, 1), strict=True):
-        lossy = np.flatnonzero((sizes > _FAR_LARGER * np.abs(side)) & (rows.lower < rows.upper))
+        lossy = np.flatnonzero(sizes > _FAR_LARGER * np.abs(side))
+        grid = _LAST_PLACES * np.spacing(sizes[lossy])
+        rounded = np.round(side[lossy] / grid) * grid
+        hidden = is_residue(rounded) & (np.abs(rounded) > 4**_FEW_BITS * grid)
+        side[lossy[hidden]] = rounded[hidden]
+        lossy = lossy[(rows.lower < rows.upper)[lossy] & ~is_residue(side[lossy])]
         lossy = lossy[doubt(side[lossy]) > 0]
         side[lossy] += outward * _LAST_DIGITS * sizes[lossy]
     return replace(rows, lower=sides[0], upper=sides[1])

@@ -132,3 +132,16 @@ def test_a_nonconvex_optimum_meets_its_constraints_and_can_be_fixed(unit, fixed)
     assert min(m.line.uslack(), m.outside.lslack()) > -1e-10
     m.x[fixed].fix()
     assert ending(m) == ("optimal", close_to(0.2))
+
+
+@pytest.mark.parametrize("equation", [False, True])
+@pytest.mark.parametrize(("used", "total"), [([1], 1), ([0.1, 0.2], 0.3), ([0.7, 0.1], 0.8)])
+@pytest.mark.parametrize("left", [-abs(each) for each in LEFT[1:]])
+def test_a_residue_that_is_left_once_the_constants_of_a_row_cancel(left, used, total, equation):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(range(2), bounds=(0, 5)), pyo.Var(bounds=(0, 5))
+    body = m.x[0] + m.x[1] + sum(used)
+    m.stock = pyo.Constraint(expr=body == total + left if equation else body <= total + left)
+    m.need = pyo.Constraint(expr=m.x[0] + m.y >= 2)
+    m.objective = pyo.Objective(expr=m.x[0] + 3 * m.y)
+    assert ending(m) == ("optimal", close_to(6))
