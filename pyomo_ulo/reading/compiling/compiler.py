@@ -53,14 +53,6 @@ class Compiled:
     #: ``Row.margin`` of the rows that have one, counted from the first row that is not lazy.
     margins: dict[int, float]
 
-    @cached_property
-    def defining(self) -> Mask:
-        """The rows that only define an epigraph variable, and so exclude no point."""
-        defining = np.zeros(len(self.problem.rows), bool)
-        for level in self.problem.levels:
-            defining[level.places] = True
-        return defining
-
     def labelled(self, parts: Indices) -> list[tuple[Choice, Hashable]]:
         """Return the entries of a piece's label, each with its choice."""
         choices = map(self.choices.__getitem__, self.problem.choices.choice_of[parts].tolist())
