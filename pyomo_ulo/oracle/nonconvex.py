@@ -163,14 +163,14 @@ class NonconvexSolver:
         if claim.point is not None and np.isfinite(claim.point).all():
             self._hint = np.clip(claim.point, *self._core.bounds[:2])
         if answer.status is Status.FAILED or not self._proves:
-            return needing_point(answer)
+            return needing_point(answer, request)
         if self._core.is_general and self._is_extreme(attempt, request, claim):
             answer = self._judge_extreme(attempt, request, answer)
         elif answer.status is Status.SOLVED and attempt is self.first and self._is_faint(claim):
             return replace(answer, status=Status.FAILED, bound=-math.inf, message=_TOO_COARSE)
         elif self._core.is_integer and claim.point is not None:
             answer = self._settled(attempt, request, answer, claim.point)
-        answer = needing_point(answer)
+        answer = needing_point(answer, request)
         if answer.status is Status.SOLVED and not self._core.is_general:
             answer = self._with_exact_rest(request, answer)
         value = attained if answer.point is None else min(attained, request.piece(answer.point))
@@ -241,7 +241,7 @@ class NonconvexSolver:
         answer = self._checked(plain, claim)
         if answer.status is Status.SOLVED and self._core.is_integer and answer.point is None:
             answer = self._settled(attempt, plain, answer, claim.point)
-        answer = needing_point(answer)
+        answer = needing_point(answer, plain)
         if answer.status in (Status.SOLVED, Status.INFEASIBLE):
             return answer
         stopped = answer.status is Status.STOPPED
@@ -345,7 +345,10 @@ def _widened(request: Request) -> Request:
     return replace(request, piece=request.piece.widened())
 
 
-def needing_point(answer: Answer) -> Answer:
-    if answer.status is Status.SOLVED and answer.point is None:
-        return replace(answer, status=Status.FAILED, bound=-math.inf)
-    return answer
+def needing_point(answer: Answer, request: Request) -> Answer:
+    """A solve whose point is no good has failed, unless its bound has reached the cutoff."""
+    if answer.status is not Status.SOLVED or answer.point is not None:
+        return answer
+    if request.cutoff <= answer.bound < math.inf:
+        return replace(answer, status=Status.CUT_OFF, bound=request.cutoff)
+    return replace(answer, status=Status.FAILED, bound=-math.inf)

@@ -56,7 +56,7 @@ class GuardedSolver(NonconvexSolver):
         answer, raw = self._within(self._core, limited := self._with_exact_news(limited))
         if raw is not None:
             answer = self._settled(self.first, limited, answer, raw)
-        answer = needing_point(answer)
+        answer = needing_point(answer, limited)
         if answer.status is Status.SOLVED and self._core.kind == "MILP":
             answer = self._with_exact_rest(request, answer)
             if exceeds(answer.bound, request.piece(answer.point)):
