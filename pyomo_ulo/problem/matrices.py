@@ -124,10 +124,6 @@ def extremes(matrix: Matrix, sizes: Floats) -> tuple[Floats, Floats]:
     return least, most
 
 
-def row_extremes(matrix: Matrix) -> tuple[Floats, Floats]:
-    return extremes(matrix, np.ones(matrix.shape[1]))
-
-
 def sums(matrix: Matrix, sizes: Floats) -> Floats:
     """Return the sum of the sizes of each row's terms."""
     if not is_dense(matrix):
