@@ -27,6 +27,8 @@ _CANCELLED = 2e-14
 _FAR_LARGER, _LAST_DIGITS = 1e7, 4e-16
 #: Adding up constants errs by less than so many units in their last place.
 _LAST_PLACES = 4
+#: Of what is left above that error, so many bits must be 0 to show that a number has few.
+_SPARE_BITS = 4
 #: A row that could not hold at all is forgiven so many times its allowance.
 _GENEROUS = 4
 #: For a global solver a row is widened by this share of it, which the objective may profit from.
@@ -34,7 +36,7 @@ _WIDENED = 0.3
 #: By so much any two bounds may cross.
 _CROSSING = 1e-8
 #: A difference of nearly equal numbers has at most so many significant bits.
-_FEW_BITS = 10
+_FEW_BITS = 16
 #: A bound is a residue if it is this share of its row's largest term: whatever its digits, and
 #: if it has few.
 _SMALL_SHARE, _SHARE_WITH_FEW_BITS = 1e-9, FEASIBILITY
@@ -125,7 +127,7 @@ def with_lost_digits(rows: Rows, sizes: Floats) -> Rows:
         lossy = np.flatnonzero(sizes > _FAR_LARGER * np.abs(side))
         grid = _LAST_PLACES * np.spacing(sizes[lossy])
         rounded = np.round(side[lossy] / grid) * grid
-        hidden = is_residue(rounded) & (np.abs(rounded) > 4**_FEW_BITS * grid)
+        hidden = is_residue(rounded) & (np.abs(rounded) > 2 ** (_FEW_BITS + _SPARE_BITS) * grid)
         side[lossy[hidden]] = rounded[hidden]
         lossy = lossy[(rows.lower < rows.upper)[lossy] & ~is_residue(side[lossy])]
         lossy = lossy[doubt(side[lossy]) > 0]

@@ -21,7 +21,7 @@ def ending(m, **options):
 
 
 def test_a_residue_is_told_from_a_small_number_by_its_digits():
-    assert is_residue(np.array(LEFT)).all()
+    assert is_residue(np.array([*LEFT, math.fsum([9000000.1, -8999000.3, -999.8])])).all()
     assert not is_residue(np.array([0, 1e-17, -2e-11, 3e-9, 0.25, math.inf])).any()
 
 
