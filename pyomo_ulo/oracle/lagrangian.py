@@ -134,8 +134,10 @@ class Lagrangian:
         """Any multipliers give a valid bound, so poor ones may be mended by any means."""
         # A ball has no linear terms, so a curved row weighs as much as its slopes.
         in_rows = self._owner < self._count
-        reaches = [each.sizes @ self._scale for each in self._terms]
-        weight = np.abs(self._given) * np.concatenate([np.zeros(0), *reaches])
+        reach = np.concatenate([np.zeros(0), *(each.sizes @ self._scale for each in self._terms)])
+        # A residual that is a constant, as of a fixed variable, can be all of a contradiction.
+        reach[self._count :] += np.abs(self._offset) * (reach[self._count :] == 0)
+        weight = np.abs(self._given) * reach
         np.maximum.at(weight, self._owner[in_rows], weight[self._count :][in_rows])
         largest = max(weight.max(initial=0.0), (np.abs(self._piece.cost) * self._scale).max())
         starts = []

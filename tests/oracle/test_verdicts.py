@@ -341,3 +341,16 @@ def test_a_faint_square_beside_an_integer():
     )
     m.y.domain = pyo.Integers
     proves(m, 0, subsolver="gurobi")
+
+
+@pytest.mark.parametrize("held", [0, 0.5, 3, -4])
+def test_a_disc_that_a_fixed_coordinate_puts_out_of_reach(held):
+    discs = [(3.1, 0.4, 1), (0, 4, 1), (-4.2, 2.3, 1.5)]
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var()
+    m.x.fix(held)
+    m.inside = pyo.Constraint(expr=minimum(norm([m.x - a, m.y - b]) - r for a, b, r in discs) <= 0)
+    m.objective = pyo.Objective(expr=norm([m.x, m.y + 1]))
+    ((a, b, r),) = (disc for disc in discs if abs(held - disc[0]) < disc[2])
+    assert status(solve(m)) == "optimal"
+    assert m.objective() == close_to(math.hypot(held, b - math.sqrt(r**2 - (held - a) ** 2) + 1))
