@@ -86,6 +86,7 @@ class CheckedOracle:
         progress: Callable[[float, Floats | None], bool] | None = None,
         cuts: Callable[[Floats], Rows | None] | None = None,
         node_limit: int | None = None,
+        is_bounded: bool = False,
         basis: Duals | None = None,
     ) -> Answer:
         if self._is_empty:
@@ -94,7 +95,7 @@ class CheckedOracle:
             self._piece = self.problem.piece(piece)
         request, relay = Request(self._piece, rows, cutoff, resume, duals, basis=basis), None
         if not self.convex:
-            request.gap, request.node_limit = gap, node_limit
+            request.gap, request.node_limit, request.is_bounded = gap, node_limit, is_bounded
             request.start = self._start if start is None else start
             if progress is not None:
                 request.progress = relay = _Relay(progress, partial(self._vetted, request))

@@ -104,7 +104,7 @@ class NonconvexSolver:
     def _with_exact_point(self, request: Request, answer: Answer, attained: float) -> Answer:
         """The bound has profited from the tolerance as the point has. So if the exact point beside
         it misses the gap, a short solve looks closer. Failing that, the point stays as it is."""
-        if (exact := self._exact(request, answer)) is None:
+        if answer.violated.size or (exact := self._exact(request, answer)) is None:
             return answer
         if not is_settled(exact, request):
             self.first.close()
@@ -125,9 +125,8 @@ class NonconvexSolver:
         if core.is_general and (point := projected(core, request, point)) is None:
             return None
         exact = examined(self._problem, request, replace(answer, point=point))
-        if exact.point is None or exact.violated.size > answer.violated.size:
-            return None
-        return None if leans_on_tolerance(core, request, exact.point) else exact
+        is_exact = exact.point is not None and not leans_on_tolerance(core, request, exact.point)
+        return exact if is_exact else None
 
     def _with_exact_news(self, request: Request) -> Request:
         """Withhold the points that lean on the tolerance. Once a run has one, the exact point
@@ -147,7 +146,8 @@ class NonconvexSolver:
         """On a nonlinear subproblem that is unbounded, a global solver can work for ever. So where
         that may be, it gets little time before a proof of it is sought."""
         core = self._core
-        if core.is_general and self._proves and range_bound(core, request.piece) == -math.inf:
+        is_doubtful = core.is_general and self._proves and not request.is_bounded
+        if is_doubtful and range_bound(core, request.piece) == -math.inf:
             answer = self._judge(self.first, replace(request, tentative=True), attained)
             if answer.message != _NO_PROOF:
                 return answer
@@ -201,8 +201,10 @@ class NonconvexSolver:
 
     def _checked(self, request: Request, claim: Answer) -> Answer:
         """Check the point, and the bound against it. The status stays if only rows are broken."""
-        answer = examined(self._problem, request, claim)
-        complaint = None
+        answer, complaint = examined(self._problem, request, claim), None
+        # A solver's tolerance grows with a row's bound, and ours hardly does.
+        if answer.message == VIOLATION and self._core.is_general:
+            answer = self._exact(request, claim) or answer
         if math.isnan(claim.bound):
             complaint = "its bound is NaN"
         elif answer.point is not None:

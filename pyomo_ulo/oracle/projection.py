@@ -27,6 +27,7 @@ def projected(core: Core, request: Request, point: Floats) -> Floats | None:
     lower, upper, integer = core.bounds
     blocks, units = core.blocks(request.piece, request.rows), core.units(request.piece)
     rows = stacked_rows(blocks, core.width)
+    point = np.clip(np.where(integer, np.round(point), point), lower, upper)
     allowed = _MET * np.concatenate([each.gauge.tolerance + each.leeway(point) for each in blocks])
     # A row that was missed once stays on its bound, and so does a column that has crossed one.
     held, moves, targets = rows.lower == rows.upper, ~integer, rows.upper.copy()

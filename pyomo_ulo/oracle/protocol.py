@@ -34,6 +34,7 @@ class Oracle(Protocol):
         start: Any = None,
         progress: Callable[[float, Any], bool] | None = None,
         node_limit: int | None = None,
+        is_bounded: bool = False,
         basis: Duals | None = None,
     ) -> Answer:
         """Minimise a piece over the given lazy rows.
@@ -45,7 +46,8 @@ class Oracle(Protocol):
         The rest concerns a subsolver that branches. It may end as solved at the relative or the
         absolute ``gap``, and with ``NODE_LIMIT`` after so many nodes. ``start`` is a point that
         is likely to be feasible. ``progress`` is given the bound when that rises, and each better
-        point that satisfies all rows (else None); a true return stops the solve.
+        point that satisfies all rows (else None); a true return stops the solve. A piece that
+        ``is_bounded`` has a finite bound over all rows.
         """
 
     def piece_values(self, point: Any) -> Floats:

@@ -45,6 +45,7 @@ def long_solve(run: Run[Any], piece: int, rows: Indices, **hints: Any) -> Answer
 
     if run.cuts is not None:
         hints["cuts"] = run.cuts
+    hints["is_bounded"] = run.bounds[piece] > -np.inf
     solve = partial(run.solve, piece, rows, upper=True, progress=progress, **hints)
     relative, absolute = run.settings.rel_gap, max(run.settings.abs_gap, run.settings.rel_gap)
     # Beyond 1, a worse value would be allowed a lower bound than the incumbent is.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from contextlib import closing, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -100,16 +100,15 @@ def solve(model: Any, config: Any, budget: Budget, solver: Any = None) -> Report
                 reporter.observe,
                 kept.memory_for(compiled) if kept else None,
             )
-            head, method = heading(job), route_of(job)
-        except (Exhausted, KeyboardInterrupt):
+            search = partial(across_jumps, search=(route := _LoggedRoute(log)))
+            if config.separate is None:
+                result = search(job)
+            else:
+                job, result = cut_loop(model, job, search)
+        except (Exhausted, KeyboardInterrupt):  # before a run had begun, which would catch it
             report = unstarted(model, cut_short(budget))
         else:
-            log.write(head)
-            if config.separate is None:
-                result = _search(job)
-            else:
-                job, result = cut_loop(model, job, _search)
-            if method == "boxes" and result.method != method:
+            if (method := route.first) == "boxes" and result.method != method:
                 log.write(f"\nThe method '{method}' was slow, so '{result.method}' took over.")
             if result.termination in _CUT_SHORT and result.run.lower_bound == -math.inf:
                 _bound_by_ranges(job.problem, result)
@@ -128,9 +127,18 @@ def heading(job: Job) -> str:
     return "\n".join(f"  {title:<12} {text}" for title, text in entries)
 
 
-def _search(job: Job) -> RouteResult:
-    """Take the route. A stage that adds acceptors, or searches again, wraps this."""
-    return across_jumps(job, take_route)
+@dataclass(eq=False)
+class _LoggedRoute:
+    """Takes a job's route, and writes the head of the log before the first search."""
+
+    log: Log
+    first: str = ""
+
+    def __call__(self, job: Job) -> RouteResult:
+        if not self.first:
+            self.log.write(heading(job))
+            self.first = route_of(job)
+        return take_route(job)
 
 
 def _bound_by_ranges(problem: Problem, result: RouteResult) -> None:

@@ -83,6 +83,8 @@ class Request:
     #: then holds for the points that meet all rows which it could ever give.
     cuts: Callable[[Floats], Rows | None] | None = None
     node_limit: int | None = None
+    #: A relaxation has shown that the piece is bounded over all rows.
+    is_bounded: bool = False
     #: The subproblem may be unbounded. If the solve does not end soon, it says ``UNBOUNDED``.
     tentative: bool = False
     #: The duals of a similar LP over the same rows. Their signs suggest where to start.

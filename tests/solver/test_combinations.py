@@ -9,6 +9,7 @@ from pyomo.gdp import Disjunction
 from support import close_to, needs, solve, status
 
 from pyomo_ulo import minimum
+from pyomo_ulo.budget import Budget
 from pyomo_ulo.oracle.checked import CheckedOracle
 from pyomo_ulo.routes.selection import Selection
 from pyomo_ulo.solver import solution
@@ -112,3 +113,35 @@ def test_duals_when_every_variable_is_fixed():
     m.cap = pyo.Constraint([1, 2], rule=lambda m, k: m.x <= k)
     m.objective = pyo.Objective(expr=m.x)
     assert (status(solve(m)), list(m.dual.values())) == ("optimal", [0, 0])
+
+
+@pytest.mark.parametrize("options", [{}, {"separate": lambda _: ()}])
+def test_the_time_may_run_out_anywhere_in_a_model_with_jumps(options, monkeypatch):
+    """The clock advances by one second each time that it is read. Two orders above 100 meet the
+    need at the least price, 9 + 1."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(8), bounds=(0, 200))
+    m.need = pyo.Constraint(expr=sum(m.x.values()) >= 250)
+    cost = sum(pyo.Expr_if(x > 100, 9, 10) * x + abs(x) for x in m.x.values())
+    m.objective = pyo.Objective(expr=cost)
+    for limit in range(0, 2000, 7):
+        ticks = iter(range(10**6))
+        monkeypatch.setattr(Budget, "elapsed", lambda _, ticks=ticks: next(ticks))
+        results = solve(m, time_limit=limit, **options)
+        assert results.problem.lower_bound - 1e-3 <= 2500 <= results.problem.upper_bound + 1e-3
+        if status(results) != "maxTimeLimit":
+            break
+    assert status(results) == "optimal"
+
+
+@needs("pyscipopt")
+@pytest.mark.parametrize("budget", [2391.51, 84849.3])
+def test_a_large_budget_is_spent_to_the_cent(budget):
+    """SCIP exceeds it by 1e-8 of itself. The shares of a Cobb-Douglas utility are its weights."""
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+    m.budget = pyo.Constraint(expr=6.93 * m.x + 7.36 * m.y <= budget)
+    m.utility = pyo.Objective(expr=0.57 * pyo.log(m.x) + 0.43 * pyo.log(m.y), sense=pyo.maximize)
+    best = 0.57 * math.log(0.57 * budget / 6.93) + 0.43 * math.log(0.43 * budget / 7.36)
+    assert (status(solve(m)), m.utility()) == ("optimal", close_to(best))
+    assert m.budget.uslack() > -1e-7
