@@ -244,8 +244,9 @@ def _items(returned: Any) -> Iterable[Any]:
     """The function may also return a list, one constraint, or None."""
     if returned is None:
         return ()
-    is_range = isinstance(returned, tuple) and not all(map(_is_relation, returned))
-    is_one = is_range or _is_relation(returned) or not isinstance(returned, Iterable)
+    if isinstance(returned, tuple):  # a range, unless it holds only constraints
+        return returned if all(map(_is_relation, returned)) else [returned]
+    is_one = _is_relation(returned) or not isinstance(returned, Iterable)
     return [returned] if is_one else returned
 
 

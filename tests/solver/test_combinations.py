@@ -145,3 +145,19 @@ def test_a_large_budget_is_spent_to_the_cent(budget):
     best = 0.57 * math.log(0.57 * budget / 6.93) + 0.43 * math.log(0.43 * budget / 7.36)
     assert (status(solve(m)), m.utility()) == ("optimal", close_to(best))
     assert m.budget.uslack() > -1e-7
+
+
+@pytest.mark.parametrize(
+    "cuts",
+    [
+        lambda x: (x[0] >= 1, x[1] >= 2),
+        lambda x: ((1, x[0], None), (2, x[1], None)),
+        lambda x: (3, x[0] + x[1], None),
+    ],
+)
+def test_separate_may_return_a_tuple(cuts):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2), bounds=(0, 5))
+    m.objective = pyo.Objective(expr=m.x[0] + m.x[1])
+    results = solve(m, separate=lambda m: cuts(m.x) if m.objective() < 3 - 1e-6 else ())
+    assert (status(results), m.objective()) == ("optimal", close_to(3))
