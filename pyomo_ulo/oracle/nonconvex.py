@@ -70,7 +70,7 @@ class NonconvexSolver:
         """``attained`` is a value that the piece is known to take."""
         self._hint, self._lacks_descent = None, False
         answer = self._in_two_attempts(request := self._with_exact_news(request), attained)
-        if not self._core.is_general or not self._proves or answer.status is not Status.SOLVED:
+        if self._core.kind == "MILP" or not self._proves or answer.status is not Status.SOLVED:
             return answer
         return self._with_exact_point(request, answer, attained)
 
@@ -122,7 +122,7 @@ class NonconvexSolver:
     def _exact(self, request: Request, answer: Answer) -> Answer | None:
         """Return the answer with a point that does not lean on the tolerance, if one is at hand."""
         core, point = self._core, answer.point
-        if core.is_general and (point := projected(core, request, point)) is None:
+        if core.kind != "MILP" and (point := projected(core, request, point)) is None:
             return None
         exact = examined(self._problem, request, replace(answer, point=point))
         is_exact = exact.point is not None and not leans_on_tolerance(core, request, exact.point)
@@ -131,8 +131,7 @@ class NonconvexSolver:
     def _with_exact_news(self, request: Request) -> Request:
         """Withhold the points that lean on the tolerance. Once a run has one, the exact point
         beside it could not take its place."""
-        core, progress = self._core, request.progress
-        if progress is None or not (core.kind == "MILP" or core.is_general):
+        if (progress := request.progress) is None:
             return request
 
         def report(bound: float, point: Floats | None) -> bool:

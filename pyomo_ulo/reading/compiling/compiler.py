@@ -176,7 +176,7 @@ class _Compiler:
                 for k, part in zip(numbers, parts, strict=False)
                 if part.indicator is not None
             },
-            sides=self._rows.sides,
+            sides=_mirrored(self._rows.sides, rows, rows.upper != upper),
         )
         auxiliary = set(map(id, structure.auxiliary))
         return Compiled(
@@ -218,6 +218,14 @@ class _Compiler:
                 self._objectives.add_batch(part.terms, part.source, None)
             else:
                 self._objectives.add(polynomial, found, part.source)
+
+
+def _mirrored(sides: dict[int, int], rows: Rows, moved: Mask) -> dict[int, int]:
+    """Leave out the equations whose sides were widened apart. Presolve keeps only one side of an
+    equation without curves, which would then be shifted and not widened."""
+    apart = {abs(side) for row, side in sides.items() if moved[row]}
+    apart -= {abs(side) for row, side in sides.items() if apart and rows.functions.curved[row]}
+    return {row: side for row, side in sides.items() if abs(side) not in apart}
 
 
 def _end_to_end(spans: list[range | list[int]]) -> Indices:
