@@ -116,8 +116,9 @@ class NonconvexSolver:
                 return replace(second, status=Status.SOLVED)
             if second.status in (Status.SOLVED, Status.NODE_LIMIT):
                 exact = replace(exact, bound=max(exact.bound, second.bound))
-        bound = min(exact.bound, request.piece(exact.point))
-        return replace(exact, bound=bound) if is_settled(exact, request) else answer
+        if is_settled(answer, request) and not is_settled(exact, request):
+            return answer
+        return replace(exact, bound=min(exact.bound, request.piece(exact.point)))
 
     def _exact(self, request: Request, answer: Answer) -> Answer | None:
         """Return the answer with a point that does not lean on the tolerance, if one is at hand."""

@@ -35,8 +35,9 @@ _FINEST = 1e-7
 _NOISE, _NOISY = 1e-12, 1e-3
 #: Of the size of its curved term: the least unit of a row, if that is below 1.
 _FINEST_CURVED = 1e-4
-#: A row of integers alone is never scaled down, unless a coefficient is above this.
-_LARGEST_WHOLE = 2.0**30
+#: A row of integers alone is never scaled down, unless a coefficient is above this; or if it is a
+#: norm, whose residuals a solver squares, above the next.
+_LARGEST_WHOLE, _LARGEST_NORM = 2.0**30, 2.0**10
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,7 +212,8 @@ class Rows:
             strict = np.minimum(unit, np.maximum(np.maximum(1.0, least), _FINEST * most))
             finest = np.where(has_integer, strict, finest)
             whole = whole & ~curved | exact
-            plain = np.maximum(np.minimum(1.0, unit), most / _LARGEST_WHOLE)
+            limit = np.where(functions.is_norm, _LARGEST_NORM, _LARGEST_WHOLE)
+            plain = np.maximum(np.minimum(1.0, unit), most / limit)
             finest, coarsest = np.where(whole, plain, finest), np.where(whole, plain, coarsest)
             tolerance[has_integer] = np.minimum(tolerance[has_integer], PLAIN)
         return Gauge(unit, finest, coarsest, np.minimum(tolerance, ceiling), has_integer, ceiling)

@@ -39,6 +39,9 @@ _LARGEST_SLOPE = 2.0**20
 _SMALLEST_SHARE = 2.0**-20
 #: A column is far from 0, as a year is, beyond this many times its range or the user's unit.
 _FAR = 16
+#: A column whose range is below this many units is fixed. Else the presolve of a mixed-integer
+#: solver, which resolves nothing so fine, can cut off the optimum.
+_HAIR = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +112,9 @@ class Scaling:
         basic = _scaled_rows(self.shifted(core.basic), self._basic_factors, columns)
         if self.shift is not None:
             lower, upper = lower - self.shift, upper - self.shift
+        if core.is_integer:
+            is_hair, value = np.abs(upper - lower) < _HAIR * columns, core.origin()
+            lower, upper = np.where(is_hair, value, lower), np.where(is_hair, value, upper)
         bounds = lower / columns, upper / columns, integer
         return replace(core, bounds=bounds, basic=basic, lazy_rows=lazy_rows)
 

@@ -24,7 +24,7 @@ class RankRanges:
     """
 
     def __init__(self, layer: Layer, lows: Floats, highs: Floats) -> None:
-        self._layer, self._lows, self._highs = layer, lows, highs
+        self._layer, self._highs = layer, highs
         count = layer.count
         #: The range of the k-th value.
         self._bottom, following = _neighbours(lows, count)
