@@ -40,6 +40,8 @@ _FAINT_COST = 1e-6
 _ROUGH_GAP, ROUGH_NODES = (1e-7, 0.0), 200
 #: Where an exact point misses the gap, the rows are resolved so many times more finely.
 _ZOOM = 64.0
+#: That solve is a short one if the value has profited by less than this share of it, or of 1.
+_SLIGHT = 2e-6
 _NO_PROOF = "it found no finite bound, and no ray or curve proves that there is none"
 EXTREME = "the minimum may lie beyond its infinity or next to a pole, where its bound is no proof"
 _NARROW = "it called a subproblem infeasible that has a point within the tolerance"
@@ -103,19 +105,26 @@ class NonconvexSolver:
 
     def _with_exact_point(self, request: Request, answer: Answer, attained: float) -> Answer:
         """The bound has profited from the tolerance as the point has. So if the exact point beside
-        it misses the gap, a short solve looks closer. Failing that, the point stays as it is."""
+        it misses the gap, another solve looks closer. Failing that, the point stays as it is."""
         if answer.violated.size or (exact := self._exact(request, answer)) is None:
             return answer
         if not is_settled(exact, request):
-            self.first.close()
+            value, leaning = request.piece(exact.point), request.piece(answer.point)
+            is_slight = value - leaning < _SLIGHT * max(1.0, abs(value))
+            gap = request.gap[0] / 2, request.gap[1] / 2
+            nodes = ROUGH_NODES if is_slight else None
+            closer = replace(request, start=exact.point, gap=gap, node_limit=nodes)
             finer = replace(Scaling.around(self._core, request.piece, exact.point), zoom=_ZOOM)
-            short = replace(request, start=exact.point, gap=(0.0, 0.0), node_limit=ROUGH_NODES)
+            self.first.close()
             with closing(Attempt(self._engine, finer, self._budget)) as attempt:
-                second = self._judge(attempt, short, min(attained, request.piece(exact.point)))
+                second = self._judge(attempt, closer, min(attained, value))
             if second.point is not None and exceeds(exact.bound, request.piece(second.point)):
                 return replace(second, status=Status.SOLVED)
             if second.status in (Status.SOLVED, Status.NODE_LIMIT):
-                exact = replace(exact, bound=max(exact.bound, second.bound))
+                other = None if second.point is None else self._exact(request, second)
+                if other is not None and request.piece(other.point) < value:
+                    exact = other
+                exact = replace(exact, status=Status.SOLVED, bound=max(answer.bound, second.bound))
         if is_settled(answer, request) and not is_settled(exact, request):
             return answer
         return replace(exact, bound=min(exact.bound, request.piece(exact.point)))

@@ -12,7 +12,7 @@ from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import Functions, spans
 from pyomo_ulo.problem.choices import ChoiceTree
 from pyomo_ulo.problem.matrices import compressed, freeze, frozen, rows_of
-from pyomo_ulo.problem.residues import uncrossed
+from pyomo_ulo.problem.residues import held_at_zero, uncrossed
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.problem.tape import Tape
 from pyomo_ulo.problem.units import measured
@@ -113,6 +113,7 @@ class Problem:
             self.lower, self.upper = uncrossed(self.lower, self.upper)
             bounds = self.lower, self.upper, self.integer
             self.rows = measured(self.rows, self.lazy_count, self.parts, bounds)
+            self.lower, self.upper = held_at_zero(*bounds[:2], self.rows.column_units.size)
         freeze(self, "lower", "upper", "integer", "constants", "own_start")
 
     @property

@@ -40,6 +40,9 @@ _FEW_BITS = 16
 #: A bound is a residue if it is this share of its row's largest term: whatever its digits, and
 #: if it has few.
 _SMALL_SHARE, _SHARE_WITH_FEW_BITS = 1e-9, FEASIBILITY
+#: So is one with more decimal digits than anybody writes, at this share of the least term. And a
+#: row with a fixed term that a solver gave is in doubt by as much of its constants.
+_SHARE_UNWRITTEN = 1e-8
 
 
 def is_residue(values: Floats) -> Mask:
@@ -68,6 +71,14 @@ def uncrossed(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     return lower, upper
 
 
+def held_at_zero(lower: Floats, upper: Floats, units: Floats) -> tuple[Floats, Floats]:
+    """Make 0 of both bounds where neither is more than a residue. They would else become Ms and
+    coefficients, which cut off options by a hair."""
+    ends = np.array([lower, upper])
+    is_zero = (without_residues(ends) == 0) & (np.abs(ends) <= _SHARE_WITH_FEW_BITS * units)
+    return np.where(held := is_zero.all(axis=0), 0.0, lower), np.where(held, 0.0, upper)
+
+
 def doubt(values: Floats) -> Floats:
     """Return how far off the values of fixed continuous variables may be. One with many decimal
     digits may be a solver's, and so meet its rows only to the tolerance."""
@@ -84,13 +95,18 @@ def _play(size: Floats) -> Floats:
     return np.minimum(PLAIN, _SOLVERS_ZERO + FEASIBILITY * size) + LARGE_TERMS * size
 
 
-def forgiven(rows: Rows, allowance: Floats, lower: Floats, upper: Floats, integer: Mask) -> Rows:
+def forgiven(
+    rows: Rows, allowance: Floats, sizes: Floats, lower: Floats, upper: Floats, integer: Mask
+) -> Rows:
     """Move each row's bounds by about its ``allowance``, the doubt of its fixed terms: to 0, or
-    as far as the row needs to hold somewhere within the columns' bounds."""
+    as far as the row needs to hold somewhere within the columns' bounds. ``sizes`` are those of
+    its constants."""
+    rows = _with_lost_digits(rows, sizes)
     if not (chosen := np.flatnonzero(allowance)).size:
         return rows
     functions, low, high = rows.functions, rows.lower.copy(), rows.upper.copy()
-    noise, general = allowance * ~functions.curved, list(functions.tapes)
+    noise = np.maximum(allowance, np.minimum(PLAIN, _SHARE_UNWRITTEN * sizes) * (allowance > 0))
+    noise, general = noise * ~functions.curved, list(functions.tapes)
     noise[general] = FEASIBILITY * np.minimum(1.0, allowance[general] / _SOLVERS_ZERO)
     low[(np.abs(low) <= noise) & ((low > 0) | (rows.lower == rows.upper))] = 0
     high[(np.abs(high) <= noise) & ((high < 0) | (rows.lower == rows.upper))] = 0
@@ -118,7 +134,7 @@ def forgiven(rows: Rows, allowance: Floats, lower: Floats, upper: Floats, intege
     return replace(rows, lower=low, upper=high)
 
 
-def with_lost_digits(rows: Rows, sizes: Floats) -> Rows:
+def _with_lost_digits(rows: Rows, sizes: Floats) -> Rows:
     """Widen the inequalities whose bounds are what is left of far larger constants, of the given
     ``sizes``, as when the binary of a big M is fixed. Their last digits mean nothing, so a bound
     that is a residue without them becomes that residue, which is known by its digits later."""
@@ -145,16 +161,16 @@ def cleaned(rows: Rows) -> Rows:
     lower, upper = uncrossed(rows.lower, rows.upper)
     if small.size:
         functions, sizes = rows.functions.take(small), rows.column_units.size
-        terms = extremes(functions.matrix, sizes)[1]
+        least, terms = extremes(functions.matrix, sizes)
         has_linear = terms > 0
         terms[terms == 0] = np.where(functions.curved, 1.0, np.inf)[terms == 0]
         lower, upper = lower.copy(), upper.copy()
         for side, tight in ((lower, 1), (upper, -1)):
             bounds, few_bits = side[small], is_residue(side[small])
-            limit = np.minimum(
-                PLAIN, np.where(few_bits, _SHARE_WITH_FEW_BITS, _SMALL_SHARE) * terms
-            )
+            limit = np.where(few_bits, _SHARE_WITH_FEW_BITS, _SMALL_SHARE) * terms
+            is_unwritten = has_linear & (doubt(bounds) > 0)
+            limit[is_unwritten] = np.maximum(limit, _SHARE_UNWRITTEN * least)[is_unwritten]
             # A curved row's terms can be of any size at the solution, as in x * y >= 1e-12.
             plausible = functions.curved & ~(few_bits & (has_linear | (tight * bounds > 0)))
-            side[small[(np.abs(bounds) <= limit) & ~plausible]] = 0
+            side[small[(np.abs(bounds) <= np.minimum(PLAIN, limit)) & ~plausible]] = 0
     return replace(rows, lower=lower, upper=upper)

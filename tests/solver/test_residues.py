@@ -145,3 +145,19 @@ def test_a_residue_that_is_left_once_the_constants_of_a_row_cancel(left, used, t
     m.need = pyo.Constraint(expr=m.x[0] + m.y >= 2)
     m.objective = pyo.Objective(expr=m.x[0] + 3 * m.y)
     assert ending(m) == ("optimal", close_to(6))
+
+
+@needs("pyscipopt")
+def test_an_optimum_does_not_profit_from_a_loose_equation():
+    """The large numerator gives the equation a tolerance of 0.25. With n fixed, the other two
+    shares go by the square roots."""
+    m, gains, prices = pyo.ConcreteModel(), (268154.64, 317247.5664, 120463.3152), (6.5, 5.92, 8.84)
+    m.x, m.z = pyo.Var(range(3), bounds=(0, 41254.56)), pyo.Var(range(3))
+    m.x[1].domain = pyo.Integers
+    m.share = pyo.Constraint(range(3), rule=lambda m, k: m.z[k] == gains[k] / (m.x[k] + 1))
+    m.budget = pyo.Constraint(expr=sum(p * m.x[k] for k, p in enumerate(prices)) <= 41254.56)
+    m.objective = pyo.Objective(expr=sum(m.z.values()))
+    n, roots = np.arange(6900), math.sqrt(gains[0] * 6.5) + math.sqrt(gains[2] * 8.84)
+    best = np.min(gains[1] / (n + 1) + roots**2 / (41254.56 + 6.5 + 8.84 - 5.92 * n))
+    assert ending(m) == ("optimal", pytest.approx(best, rel=1e-6))
+    assert max(abs(each.body()) for each in m.share.values()) < 1e-6

@@ -14,7 +14,7 @@ from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.problem.choices import ChoiceTree
 from pyomo_ulo.problem.problem import Level, Problem
-from pyomo_ulo.problem.residues import forgiven, with_lost_digits
+from pyomo_ulo.problem.residues import forgiven
 from pyomo_ulo.problem.rows import Rows
 from pyomo_ulo.reading.compiling.columns import column_bounds
 from pyomo_ulo.reading.compiling.function_builder import FunctionBuilder
@@ -147,7 +147,7 @@ class _Compiler:
         allowance = self._rows.functions.allowance(rows)
         giving = _end_to_end(list(spans.values()))
         allowance[giving] = sizes[giving] = 0  # these rows give values, and can always hold
-        rows = forgiven(with_lost_digits(rows, sizes), allowance, *bounds)
+        rows = forgiven(rows, allowance, sizes, *bounds)
 
         groups: dict[tuple[int, bool], list[Epigraph]] = {}
         for epigraph in structure.epigraphs:
