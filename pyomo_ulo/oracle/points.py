@@ -70,15 +70,16 @@ def examined(problem: Problem, request: Request, claim: Answer) -> Answer:
 def _feasible(problem: Problem, request: Request, point: Floats) -> tuple[Floats, Floats | None]:
     """Return the point and the lazy rows' excess, or None if the rows asked for do not hold.
 
-    A row whose terms should all be 0 forgives no noise, so that is cleared away if need be.
+    A row whose terms should all be 0 forgives no noise, so that is cleared away if need be. In a
+    MILP it is cleared if possible, as rounding leaves some under each big M that is switched off.
     """
     own = request.piece.rows
     units = (problem.basic if own is None else own).column_units.size
-    for share in (0.0, *_NEAR_ZERO):
+    first = [_NEAR_ZERO[0] * units] if problem.kind == "MILP" else []
+    for noise in (*first, None, *(share * np.maximum(units, 1.0) for share in _NEAR_ZERO)):
         cleaned = point
-        if share:
-            noise = np.abs(point) < share * np.maximum(units, 1.0)
-            cleaned = np.clip(np.where(noise, 0.0, point), *problem.bounds[:2])
+        if noise is not None:
+            cleaned = np.clip(np.where(np.abs(point) < noise, 0.0, point), *problem.bounds[:2])
             if np.array_equal(cleaned, point):
                 continue
         if not any(
