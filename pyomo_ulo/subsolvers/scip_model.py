@@ -36,6 +36,9 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 #: How far it keeps from a pole.
 _CLEARANCE = 1e-9
+#: Its bound tightening has no tolerance, and drops an isolated point that rounded data miss by a
+#: hair. So a nonconvex inequality gets this much room, unless its bound of 0 settles a sign.
+_ROOM = 1e-8
 
 
 class ScipModel:
@@ -97,7 +100,9 @@ class ScipModel:
                 body = body + (pyscipopt.sqrt(squares) if functions.is_norm[k] else squares)
             if k in functions.tapes:
                 body = body + self._replay(functions.tapes[k])
-            lower, upper = (side if math.isfinite(side) else None for side in sides)
+            room = _ROOM * (k in functions.tapes and sides[0] < sides[1])
+            widened = sides[0] - room * bool(sides[0]), sides[1] + room * bool(sides[1])
+            lower, upper = (side if math.isfinite(side) else None for side in widened)
             if lower is not None or upper is not None:
                 self.model.addCons(pyscipopt.ExprCons(body, lower, upper))
 
