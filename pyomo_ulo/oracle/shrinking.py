@@ -55,8 +55,8 @@ def shrunk(core: Core, request: Request) -> tuple[Core, Request]:
     reach = _ROOM * np.maximum(np.maximum(np.abs(low), np.abs(high)), core.units(piece))
     low, high = np.maximum(lower, np.floor(low - reach)), np.minimum(upper, np.ceil(high + reach))
     low, high = np.where(np.isnan(low), lower, low), np.where(np.isnan(high), upper, high)
-    least = _CLEARANCE * linear.gauge.tolerance[origin]
-    changed = _with_smaller_ms(matrix, limits, least, low, high, integer & (high - low == 1))
+    tolerance = linear.gauge.tolerance[origin]
+    changed = _with_smaller_ms(matrix, limits, tolerance, low, high, integer & (high - low == 1))
     if changed is None:
         return core, request
     basic = stacked_rows([changed, rows.take(np.flatnonzero(curved))], core.width)
@@ -68,7 +68,7 @@ def shrunk(core: Core, request: Request) -> tuple[Core, Request]:
 def _with_smaller_ms(
     matrix: sparse.csr_array,
     limits: Floats,
-    least: Floats,
+    tolerance: Floats,
     lower: Floats,
     upper: Floats,
     binary: Mask,
@@ -77,8 +77,9 @@ def _with_smaller_ms(
     switches it off. A coefficient of e does that as well, and leaves the other case as it is."""
     excess = linear_ranges(matrix, lower, upper)[1] - limits
     row, column, slope = entry_rows(matrix), matrix.indices, matrix.data
-    needed = np.maximum(_ROOM * excess, least)[row]
-    large = binary[column] & (excess[row] > 0) & (needed < _WORTHWHILE * np.abs(slope))
+    needed = np.maximum(_ROOM * excess, _CLEARANCE * tolerance)[row]
+    # A row that always holds to its tolerance stays, as shrinking would magnify what it misses by.
+    large = binary[column] & (excess > tolerance)[row] & (needed < _WORTHWHILE * np.abs(slope))
     if not large.any():
         return None
     new = np.where(large, np.copysign(needed, slope), slope)
