@@ -74,17 +74,18 @@ def dense_setup(entries: int, columns: int) -> float:
 
 
 def dense_round(pieces: int, faces: int, columns: int, steps: int, squares: int = 0) -> float:
-    """``steps`` is for each piece, and ``squares`` counts the entries of their common squares."""
-    each = faces * steps * (2 * _FLOP * columns + 8e-10) + 7e-9 * (faces + columns)
+    """``steps`` is over all pieces, and ``squares`` counts the entries of their common squares."""
+    iterating = faces * steps * (2 * _FLOP * columns + 8e-10) + 7e-9 * pieces * (faces + columns)
     curving = _FLOP * (6 * pieces * squares + 30 * columns**3) if squares else 0
-    return 1.1e-3 + pieces * each + curving + 2.3 * _FLOP * columns**2 * faces
+    return 1.1e-3 + iterating + curving + 2.3 * _FLOP * columns**2 * faces
 
 
 def own_terms(pieces: int, rows: int, columns: int, steps: int) -> float:
     """What a round costs more if each piece has so many rows of its own."""
     each = rows * (1e-8 * columns + _FLOP * (2 * columns**2 + 2 * rows * columns + 12 * rows**2))
-    each += steps * (4e-7 + 2e-10 * rows * (2 * columns + rows))
-    return 1e-3 + pieces * each if rows else 0
+    return (
+        1e-3 + pieces * each + steps * (4e-7 + 2e-10 * rows * (2 * columns + rows)) if rows else 0
+    )
 
 
 def gradient_steps(steps: int, entries: int, rows: int, columns: int) -> float:

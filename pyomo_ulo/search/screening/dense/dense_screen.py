@@ -21,8 +21,8 @@ from pyomo_ulo.search.screening.dense.working import WorkingFaces, most_faces
 from pyomo_ulo.search.screening.screen import OVERRUN, PATIENCE, Screen, Solved
 from pyomo_ulo.threads import Threads
 
-#: Iterations in a round.
-_ITERATIONS = 20
+#: Iterations in a round. Most pieces are far from the best, so their first round is shorter.
+_ITERATIONS, _FIRST_ITERATIONS = 20, 8
 #: The sizes of the batch, and the most entries that the own terms of its pieces may have.
 _FIRST_SIZE, _LAST_SIZE, _MOST_OWN_ENTRIES = 48, 512, 4_000_000
 #: An iterate that is far from its end presses on many more rows than can be active.
@@ -83,10 +83,12 @@ class DenseScreen(Screen):
         return self._region.lazy_rows(mine.faces[np.sort(hardest[force[hardest] > 0])])
 
     def round_work(self) -> float:
-        pieces, width, own = len(self.batch), self._region.width, self._relaxation.own.height
-        faces, squares = len(self._working.faces.lengths), self._relaxation.factor.size
-        shared = work.dense_round(pieces, faces, width, _ITERATIONS, squares)
-        return shared + work.own_terms(pieces, own, width, _ITERATIONS)
+        steps = sum((block.stop - block.start) * count for block, count in self._plan())
+        pieces, width, factor = len(self.batch), self._region.width, self._relaxation.factor
+        shared = work.dense_round(
+            pieces, len(self._working.faces.lengths), width, steps, factor.size
+        )
+        return shared + work.own_terms(pieces, self._relaxation.own.height, width, steps)
 
     def _advance(self) -> Floats:
         faces, costs = self._working.faces, self._relaxation.costs(self.batch.pieces)
@@ -94,20 +96,32 @@ class DenseScreen(Screen):
         splitting = Splitting(faces, self._centre, costs, batch, self._region.curvature)
         certifier = Certifier(faces)
 
-        def advance(block: slice) -> Floats:
-            products = splitting.iterate(block, _ITERATIONS)
+        def advance(step: tuple[slice, int]) -> Floats:
+            block, products = step[0], splitting.iterate(*step)
             bounds = certifier.bounds(costs[block], batch.take(block))
             self._estimates[block] = splitting.values(block)
             splitting.rebalance(block, products, self._estimates[block] - bounds)
             return bounds
 
-        bounds = np.concatenate(self._threads.map(advance, self._working.blocks(len(batch))))
+        bounds = np.concatenate(self._threads.map(advance, self._plan()))
         self._working.note_use(batch)
         # The batch's mean is nearer to most pieces than any one piece's solution.
         means = [each.mean(axis=0)[None] for each in (batch.multipliers, batch.points, batch.own)]
         if all(np.isfinite(mean).all() for mean in means):
             self._origin = Record(NO_ROWS, *means, faces=faces.indices)
         return bounds
+
+    def _plan(self) -> list[tuple[slice, int]]:
+        """Return the blocks of the next round, with the iterations of each."""
+        size = len(self.batch)
+        old = size if len(self._tried) <= _FIRST_SIZE else int(np.count_nonzero(self._ages))
+        groups = (0, old, _ITERATIONS), (old, size - old, _FIRST_ITERATIONS)
+        return [
+            (slice(first + block.start, first + block.stop), iterations)
+            for first, count, iterations in groups
+            if count
+            for block in self._working.blocks(count)
+        ]
 
     def _record_of(self, piece: int, answer: Answer, rows: Indices) -> Record:
         faces, multipliers = self._region.multipliers(answer, rows)
@@ -127,9 +141,10 @@ class DenseScreen(Screen):
         """Faces may be gone, and the earlier search's tangents are."""
         if super()._fitted(record) is None:
             return None
-        if (exists := self._region.is_face(record.faces)).all():
-            return record
-        return Faces.of(self._region, record.faces[exists]).adopt(record)
+        exists = self._region.is_face(record.faces)
+        return (
+            record if exists.all() else Faces.of(self._region, record.faces[exists]).adopt(record)
+        )
 
     def _join(self, record: Record) -> None:
         if record.has_iterated:
@@ -169,8 +184,11 @@ class DenseScreen(Screen):
         least, setbacks, count = np.inf, 0, len(columns)
         for done in range(PATIENCE):
             state = (faces := working.faces).adopt(state)
-            effort = work.dense_round(count, len(faces.lengths), region.width, _ITERATIONS)
-            if effort > min(credit / max(1, _USUAL_ROUNDS - done), run.budget.left() + OVERRUN):
+            effort = work.dense_round(count, len(faces.lengths), region.width, _ITERATIONS * count)
+            if (
+                effort * max(1, _USUAL_ROUNDS - done) > credit
+                or effort > run.budget.left() + OVERRUN
+            ):
                 break
             run.budget.check()
             self.work, credit = self.work + effort, credit - effort

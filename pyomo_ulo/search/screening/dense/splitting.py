@@ -13,6 +13,7 @@ It runs in single precision and proves nothing; ``certificate`` does.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy import linalg
@@ -74,6 +75,7 @@ class Splitting:
         curvature: Floats | None = None,
     ) -> None:
         """``x @ curvature @ x`` is added to every cost. Steps are measured from the centre."""
+        _prime_blas()
         self._faces, self._cones, self._centre = faces, faces.region.cones, centre
         self._costs, self._iterates, self._curvature = costs, iterates, curvature
         spans, room = faces.spans.astype(SINGLE), faces.slacks(centre)
@@ -247,6 +249,16 @@ class Splitting:
             normals[:height] = part @ to_steps
         normals[height:] = to_steps[region.walled] * (weights[height:] * region.wall_signs)[:, None]
         return normals, to_steps
+
+
+@cache
+def _prime_blas() -> None:
+    """Make OpenBLAS write to its work space once.
+
+    Until it has, some shapes of product run at a third of their speed on virtual machines,
+    apparently because its kernels prefetch from pages that are not yet mapped.
+    """
+    np.matmul(np.ones((128, 400), SINGLE), np.ones((400, 400), SINGLE))
 
 
 def _middle(values: Floats) -> float:
