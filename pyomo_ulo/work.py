@@ -64,20 +64,24 @@ def answer_check(entries: int) -> float:
     return 1e-8 * entries
 
 
-def dense_start(entries: int) -> float:
+def screen_setup(entries: int) -> float:
     return 1e-3 + 1e-9 * entries
 
 
-def dense_setup(entries: int, columns: int) -> float:
-    """Making a screen for the splitting method."""
-    return 4e-3 + 5 * dense_start(entries) + 2e-8 * columns**2
+def screen_trial(entries: int, columns: int) -> tuple[float, float]:
+    """Making a screen that shares multipliers; and that with its first rounds."""
+    making = 4e-3 + 5 * screen_setup(entries) + 2e-8 * columns**2
+    return making, making + _FLOP * (20 * columns**3 + 2e4 * columns**2)
 
 
-def dense_round(pieces: int, faces: int, columns: int, steps: int, squares: int = 0) -> float:
-    """``steps`` is over all pieces, and ``squares`` counts the entries of their common squares."""
-    iterating = faces * steps * (2 * _FLOP * columns + 8e-10) + 7e-9 * pieces * (faces + columns)
-    curving = _FLOP * (6 * pieces * squares + 30 * columns**3) if squares else 0
-    return 1.1e-3 + iterating + curving + 2.3 * _FLOP * columns**2 * faces
+def screen_round(
+    pieces: int, faces: int, columns: int, iterations: float, squares: int | None
+) -> float:
+    """``squares`` counts the entries of the pieces' common quadratic term, if they have one."""
+    each = faces * iterations * (2 * _FLOP * columns + 8e-10) + 7e-9 * (faces + columns)
+    if squares is not None:
+        each += 6 * _FLOP * squares + 30 * _FLOP * columns**3 / max(1, pieces)
+    return 1.1e-3 + pieces * each + 2.3 * _FLOP * columns**2 * faces
 
 
 def own_terms(pieces: int, rows: int, columns: int, steps: int) -> float:
@@ -93,9 +97,9 @@ def gradient_steps(steps: int, entries: int, rows: int, columns: int) -> float:
     return 1.5e-3 + steps * (2e-9 * entries + 2e-9 * (rows + columns))
 
 
-def sparse_setup(entries: int, columns: int) -> float:
-    """Making a screen for that method."""
-    return 4e-3 + 2e-7 * (entries + columns)
+def sparse_trial(entries: int, columns: int) -> tuple[float, float]:
+    """The same as ``screen_trial``, for that method."""
+    return 4e-3 + 2e-7 * (entries + columns), 2e-2 + 5e-7 * (entries + columns)
 
 
 def sparse_bounds(pieces: int, changing: int, multipliers: int, entries: int) -> float:
@@ -110,6 +114,6 @@ def face_scan(points: int, faces: int, entries: int, *, dense: bool) -> float:
     return 8e-4 + 8e-10 * entries + points * (_FLOP * entries + 3e-9 * faces)
 
 
-def dense_bounds(pieces: int, columns: float, multipliers: int) -> float:
+def shared_bounds(pieces: int, columns: float, multipliers: int) -> float:
     """Bounding pieces by multipliers that are at hand."""
     return 5e-4 + columns * (1.6e-8 * pieces + 4e-9 * multipliers)

@@ -16,13 +16,18 @@ from restated import FAMILIES, draw
 from support import ALGORITHMS, Linear, check_against, solve, status
 
 from pyomo_ulo import minimum
+from pyomo_ulo.search import tuned
 from pyomo_ulo.search.screening import account
 
 
 def solve_screened(model, seed, **options):
-    """Models this small would never be screened; every other one is made to be."""
+    """Models this small would never be screened; every other one is made to be, and every
+    fourth beside its solves."""
     trial = {"_TRIAL": 1e4, "_SHORT_TRIAL": 1e4} if seed // 4 % 2 else {"_TRIAL": account._TRIAL}
-    with mock.patch.multiple(account, **trial):
+    with (
+        mock.patch.multiple(account, **trial),
+        mock.patch.object(tuned, "_LONG_SOLVE", -1 if seed // 8 % 2 else np.inf),
+    ):
         return solve(model, seed=seed, **options)
 
 

@@ -56,4 +56,22 @@ def test_threads_start_only_when_needed():
 @pytest.mark.parametrize("items", [[0, 1, 2], [2, 1, 0]])
 def test_an_error_reaches_the_caller(count, items):
     with closing(Threads(count)) as threads, pytest.raises(ZeroDivisionError):
-        threads.map(lambda k: 1 / k, items)
+        threads.start(lambda: threads.map(lambda k: 1 / k, items))()
+
+
+def test_closing_drops_queued_jobs_and_ends_one_that_waits_for_them():
+    running, begun, done = threading.active_count(), threading.Event(), []
+    threads = Threads(2)
+
+    def step(k):
+        begun.set()
+        end = time.monotonic() + WAIT
+        while not threads._closed and time.monotonic() < end:
+            time.sleep(1e-3)
+        done.append(k)
+
+    threads.start(lambda: threads.map(step, range(5)))
+    assert begun.wait(WAIT)
+    threads.close()
+    assert done == [0]
+    assert threading.active_count() == running

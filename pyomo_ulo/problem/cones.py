@@ -2,12 +2,35 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
 from pyomo_ulo.arrays import Floats
 from pyomo_ulo.problem.algebra import spans
 from pyomo_ulo.problem.rows import Rows
+
+#: Below this a point is at a cone's apex, where the slack gives the multiplier no direction.
+_APEX = 1e-12
+
+
+@dataclass(eq=False)
+class Cone:
+    """A row stated as ``s[0] >= |s[1:]|``, with ``s = limits - normals @ x``."""
+
+    row: int
+    normals: Floats
+    limits: Floats
+    #: For the cone's multipliers z, the row's dual value is ``-weights @ z``.
+    weights: Floats
+
+
+def cone_multipliers(slack: Floats, weights: Floats, dual: float) -> Floats:
+    """Return a cone's multipliers at an optimum: its slack, mirrored and scaled to its dual."""
+    mirror = np.append(slack[0], -slack[1:])
+    scale = weights @ mirror
+    return mirror * (max(0, -dual) / scale if scale > _APEX else 0)
 
 
 class Cones:
@@ -44,7 +67,6 @@ class Cones:
         self._scale, self._square_count = scale, len(rows.functions.offset)
         self._squares = spans(rows.functions.starts, which)
         self.limits, self.weights = np.zeros(len(source)), np.zeros(len(source))
-        # For a cone's multipliers z, the row's dual value is ``-weights @ z``.
         self.weights[heads], self.weights[seconds] = np.where(ball, 0.5 / radius, 1), 1
         self.limits[in_tail] = -scale[in_tail] * functions.offset
         self.limits[heads] = np.where(ball, radius, limit + rotated * root**2)
@@ -60,3 +82,10 @@ class Cones:
         slopes = np.zeros(self._square_count)
         slopes[self._squares] = (self._scale * multipliers[: len(self._scale)])[self._tails]
         return slopes
+
+    def separately(self) -> list[Cone]:
+        normals, cones = self.normals.toarray(), []
+        for k, row in enumerate(self.rows.tolist()):
+            entries = slice(self.starts[k], self.starts[k + 1])
+            cones.append(Cone(row, normals[entries], self.limits[entries], self.weights[entries]))
+        return cones

@@ -19,52 +19,32 @@ _MANY_RECORDS = 32
 
 @dataclass(eq=False)
 class Record:
-    """Multipliers for some pieces, and the points that go with them.
-
-    Each array has a row for each piece, or one for all.
-    """
+    """Multipliers that bounded some pieces, and the points that went with them: a row for each
+    piece, or one for all."""
 
     pieces: Indices
+    faces: Indices
     multipliers: Floats
     points: Floats
     #: The multipliers of the pieces' own rows, where those are kept apart.
-    own: Floats = field(default_factory=lambda: np.zeros((1, 0)))
-    #: How a first-order method weighs multipliers against points; NaN before its first round.
-    balances: Floats = field(default_factory=lambda: np.full(1, np.nan))
-    #: The slacks that go with both kinds of multiplier, while the splitting method iterates.
-    slacks: Floats = field(default_factory=lambda: np.zeros((1, 0)))
-    own_slacks: Floats = field(default_factory=lambda: np.zeros((1, 0)))
-    #: The faces that have multipliers, where not all do.
-    faces: Indices = field(default_factory=lambda: NO_ROWS, kw_only=True)
-
-    def __len__(self) -> int:
-        return len(self.pieces)
+    own: Floats
+    #: The first-order method's balances, or none if the multipliers are not its own.
+    balances: Floats = field(default_factory=lambda: np.zeros(0))
 
     @property
-    def has_iterated(self) -> bool:
-        return not np.isnan(self.balances).all()
+    def is_shared(self) -> bool:
+        return not self.balances.size
 
-    @property
-    def layout(self) -> tuple[int, int, int]:
-        """What all records of one problem have in common."""
-        return self.multipliers.shape[1] - len(self.faces), self.points.shape[1], self.own.shape[1]
-
-    def take(self, chosen: Mask | Indices | slice) -> Record:
-        """A slice gives views, through which a block of pieces iterates in place."""
-        rows = self._by_piece().items()
-        return replace(self, **{k: each[chosen] for k, each in rows if len(each) == len(self)})
-
-    def followed_by(self, more: Record) -> Record:
-        """Append pieces whose multipliers are of the same faces, and give each its own row."""
-        arrays = {}
-        for name, old in self._by_piece().items():
-            arrays[name] = new = np.empty((len(old) + len(more), *old.shape[1:]), old.dtype)
-            with np.errstate(over="ignore"):
-                new[: len(old)], new[len(old) :] = old, getattr(more, name)
-        return replace(self, **arrays)
-
-    def _by_piece(self) -> dict[str, np.ndarray]:
-        return {name: each for name, each in vars(self).items() if name != "faces"}
+    def take(self, chosen: Mask) -> Record:
+        if self.is_shared:
+            return replace(self, pieces=self.pieces[chosen])
+        rows = (
+            self.multipliers[chosen],
+            self.points[chosen],
+            self.own[chosen],
+            self.balances[chosen],
+        )
+        return Record(self.pieces[chosen], self.faces, *rows)
 
 
 class Archive:
@@ -73,24 +53,26 @@ class Archive:
     def __init__(self, piece_count: int) -> None:
         #: The record of a box around the feasible set, whose ``pieces`` are columns.
         self.enclosure: Record | None = None
-        self._records: list[tuple[Record, Floats]] = []
+        self._records: list[Record] = []
         self._highest = np.full(piece_count, -np.inf)
+        self._source = np.full(piece_count, -1)
 
     def enter(self, record: Record, bounds: Floats) -> None:
         higher = bounds > self._highest[record.pieces]
         self._highest[record.pieces[higher]] = bounds[higher]
-        record = replace(record, slacks=np.zeros((1, 0)))  # other limits will give other ones
-        self._records.append((record.take(higher), bounds[higher]))
+        self._source[record.pieces[higher]] = len(self._records)
+        self._records.append(record)
         if len(self._records) % _MANY_RECORDS == 0:
-            self.records()
+            self._thin()
 
     def records(self) -> list[Record]:
-        """Forget what later records have outdone, and return the rest."""
-        old, self._records = self._records, []
-        for record, bounds in old:
-            if (kept := bounds == self._highest[record.pieces]).any():
-                self._records.append((record if kept.all() else record.take(kept), bounds[kept]))
-        return [record for record, _ in self._records]
+        self._thin()
+        return [record for record in self._records if record.pieces.size]
+
+    def _thin(self) -> None:
+        for number, record in enumerate(self._records):
+            if not (kept := self._source[record.pieces] == number).all():
+                self._records[number] = record.take(kept)
 
 
 @dataclass(eq=False)

@@ -293,9 +293,8 @@ class Run(Generic[OracleT]):
         last = self._last_value
         return min(last, threshold + ACCURACY * _scale(min(last, self._ceiling)))
 
-    def is_open(self, pieces: int | Indices) -> Any:
-        """Return whether a piece, or each of several, could still change the answer."""
-        return ~self.settled[pieces] & (self.bounds[pieces] < self.threshold)
+    def is_open(self, piece: int) -> bool:
+        return not self.settled[piece] and self.bounds[piece] < self.threshold
 
     def open_pieces(self) -> Indices:
         return np.flatnonzero(~self.settled & (self.bounds < self.threshold))

@@ -6,20 +6,21 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pyomo_ulo.arrays import NO_ROWS, Indices
+from pyomo_ulo.arrays import Indices
 from pyomo_ulo.oracle.protocol import TunedOracle
-from pyomo_ulo.problem.answer import Duals
+from pyomo_ulo.problem.answer import Answer, Duals
 from pyomo_ulo.search.generation import RowGeneration, holds_all_rows
-from pyomo_ulo.search.memory import Archive, Memory, WarmStart
+from pyomo_ulo.search.memory import Memory, WarmStart
 from pyomo_ulo.search.run import Run
 from pyomo_ulo.search.screening.account import Account
 from pyomo_ulo.search.screening.schedule import Schedule
 from pyomo_ulo.threads import Threads
 
-#: A sweep has at most so much work and so many costs.
-_SWEEP_WORK, _SWEEP_ENTRIES = 0.1, 500_000
-#: Sweeps end once one leaves more than half of its bounds short, and so many besides.
-_FEW_UNPROVEN = 2
+#: The pieces of the first sweep, which shows what they cost. A later one has at most so much
+#: work and so many costs.
+_FIRST_SWEEP, _SWEEP_WORK, _SWEEP_ENTRIES = 2, 0.1, 500_000
+#: A solve with less work is mostly Python, and would only hold up a round beside it.
+_LONG_SOLVE = 5e-3
 #: Solves from which the cost of a piece is known well enough to hand pieces to threads.
 _SOLVES_BEFORE_TEAM = 3
 #: While screening may yet be of use, threads get this share of the pieces, or this many.
@@ -65,11 +66,12 @@ class Tuned:
         self.may_screen = True
         self._oracle = oracle
         self._team = team
+        self._threads = threads or Threads()
         problem = oracle.problem
         self._may_sweep = problem.kind == "LP" and not len(problem.own) and holds_all_rows(oracle)
         self._was_refused = False
         self._account = Account(is_short=self._may_sweep)
-        self._screening = Schedule(oracle, self._account, threads or Threads())
+        self._screening = Schedule(oracle, self._account, self._threads)
         self._shape = oracle.piece_count, oracle.row_count, oracle.column_count
         #: The rows and the duals of the solve that gave the incumbent.
         self._leader: tuple[Indices, Duals | None] | None = None
@@ -83,41 +85,62 @@ class Tuned:
             if memory.warm_start is not None and memory.warm_start.shape == self._shape:
                 warm_start = memory.warm_start
             starts = _starts(oracle, memory.point, warm_start.point)
-            self._screening.recalled = warm_start.archive
-            self._screening.archive = Archive(oracle.piece_count)
-            self._account.piece_work = warm_start.piece_work  # a warm first solve tells little
+            self._screening.recall(warm_start.archive)
+            self._account.expect(warm_start.piece_work)
         for start in (starts := starts or [oracle.origin()]):
             if (point := oracle.repair(start)) is not None:
                 run.offer(point)
         if piece is None and (piece := warm_start.piece) is None:
             piece = int(np.argmin(oracle.piece_values(starts[0])))
-        self._solve(run, piece, warm_start.rows, warm_start.duals)
+        if self._team is None or not self._team.is_remote:
+            self._screening.prepare()
+        answer = self._settle(run, piece, warm_start.rows, warm_start.duals)
+        self._screening.learn(run, piece, answer, amid_rounds=False)
 
     def warm_start(self, run: Run[TunedOracle]) -> WarmStart:
-        rows, duals = self._leader or (self.rows.rows, None)
-        piece_work, archive = self._account.piece_work, self._screening.archive
-        return WarmStart(self._shape, run.point, run.piece, rows, duals, piece_work, archive)
+        warm_start = WarmStart(self._shape, run.point, run.piece, self.rows.rows)
+        warm_start.piece_work, warm_start.archive = (
+            self._account.piece_work,
+            self._screening.archive,
+        )
+        if self._leader is not None:
+            warm_start.rows, warm_start.duals = self._leader
+        return warm_start
 
     def close_pieces(self, run: Run[TunedOracle]) -> None:
         """Go on until no piece is open."""
         team, account = self._team, self._account
-        if self._screening.screen is not None:  # a worker's next task
-            account.credit = account.trial(len(run.open_pieces()))
+        self._screening.renew(run)
         while (waiting := _waiting(run)).size:
+            is_first = account.solves == 1 and account.piece_work < _LONG_SOLVE
             if team is not None and team.is_remote and team.takes(len(waiting), account.piece_work):
                 team.settle(run, waiting, self.rows, account.piece_work)
+            elif is_first and self._sweep(run, waiting[:_FIRST_SWEEP]):
+                continue
             elif self.may_screen and self._screening.round(run, waiting):
-                # A better incumbent helps every piece, so the likeliest gets its turn.
                 while (piece := self._screening.candidate(run)) is not None:
-                    self._solve(run, piece)
+                    self._solve_likeliest(run, piece)
             else:
                 self._solve_some(run, waiting)
 
+    def _solve_likeliest(self, run: Run[TunedOracle], piece: int) -> None:
+        """A better incumbent helps every piece, so between rounds the likeliest gets its turn."""
+        screening = self._screening
+        overlap = self._threads.count > 1 and self._account.piece_work > _LONG_SOLVE
+        if overlap and run.iterations_left >= 2 and screening.admits(run, _waiting(run)):
+            # The two do not see each other's results until both have ended, so it does not
+            # matter which is quicker.
+            hint = screening.hint(piece)
+            end_round = screening.begin_round(run, in_background=True)
+            answer = self._settle(run, piece, hint)
+            end_round()
+        else:
+            answer = self._settle(run, piece, screening.hint(piece))
+        screening.learn(run, piece, answer, amid_rounds=True)
+
     def _solve_some(self, run: Run[TunedOracle], waiting: Indices) -> None:
         team, account = self._team, self._account
-        if (
-            screen := self._screening.screen
-        ) and screen.useful:  # it gets another chance after a few
+        if self._screening.is_alive:  # it gets another chance after a few
             waiting = waiting[: max(_TEAM_LEAST, int(_TEAM_SHARE * len(waiting)))]
         known = account.solves >= _SOLVES_BEFORE_TEAM
         if team is not None and known and team.takes(len(waiting), account.piece_work):
@@ -138,7 +161,7 @@ class Tuned:
         The first that may win gets a solve that is checked in full. Return whether that was done.
         """
         screening, account = self._screening, self._account
-        if not (self._may_sweep and screening.best and len(waiting) > 1):
+        if not (self._may_sweep and screening.has_solution and len(waiting) > 1):
             return False
         most = min(_SWEEP_WORK / account.piece_work, _SWEEP_ENTRIES / self._oracle.column_count)
         pieces = waiting[: 1 + int(most)]
@@ -153,26 +176,29 @@ class Tuned:
         run.begin_iteration()
         multipliers, efforts = swept
         losers = pieces[: len(multipliers)]
-        run.raise_bounds(losers, screening.certifier.bounds(losers, multipliers))
+        run.raise_bounds(losers, screening.certified(losers, multipliers))
         run.lower_solves, run.work = run.lower_solves + len(losers), run.work + efforts.sum()
         for effort in efforts.tolist():
             account.note_solve(effort, found_rows=False)
         run.checkpoint()
         unproven = losers[run.bounds[losers] < run.threshold]
-        self._may_sweep = len(unproven) <= _FEW_UNPROVEN + len(losers) / 2
+        self._may_sweep = len(unproven) <= _FIRST_SWEEP + len(losers) / 2
         for piece in [*pieces[len(losers) :][:1].tolist(), *unproven.tolist()]:
             if run.is_open(piece):
                 self._solve(run, piece)
         return True
 
-    def _solve(
-        self, run: Run[TunedOracle], piece: int, hint: Indices = NO_ROWS, basis: Duals | None = None
-    ) -> None:
+    def _solve(self, run: Run[TunedOracle], piece: int) -> None:
+        answer = self._settle(run, piece, self._screening.hint(piece))
+        self._screening.learn(run, piece, answer, amid_rounds=False)
+
+    def _settle(
+        self, run: Run[TunedOracle], piece: int, hint: Indices, basis: Duals | None = None
+    ) -> Answer:
+        """Solve a piece and count its work, without touching the screen."""
         if self._account.solves:
             run.begin_iteration()
         before = run.work
-        if (screen := self._screening.screen) is not None:
-            hint = screen.hint(piece)
         # Screening starts from a solution, which a cutoff would withhold.
         to_the_end = self.may_screen and self._screening.wants_solution(run)
         answer = self.rows.settle(run, piece, hint, to_the_end=to_the_end, basis=basis)
@@ -180,7 +206,7 @@ class Tuned:
             self._leader = run.working_rows, answer.duals
         run.checkpoint()
         self._account.note_solve(run.work - before, found_rows=run.lower_solves > 0)
-        self._screening.learn(run, piece, answer)
+        return answer
 
 
 def _starts(oracle: TunedOracle, *points: Any) -> list[Any]:

@@ -23,11 +23,16 @@ class Account:
     """
 
     def __init__(self, *, is_short: bool) -> None:
-        self._is_short = is_short
+        self._is_short, self._retry = is_short, _SHORT_RETRY if is_short else _RETRY
         self.solves = 0
         #: What the subsolver needs for a piece, on average.
         self.piece_work = 0.0
         self.credit = 0.0
+        self._spent = 0.0
+
+    def expect(self, piece_work: float) -> None:
+        """Take the cost of a piece from an earlier search, as a warm first solve tells little."""
+        self.piece_work = piece_work
 
     def note_solve(self, work: float, *, found_rows: bool) -> None:
         self.solves += 1
@@ -38,7 +43,10 @@ class Account:
         self.note_work(work)
 
     def note_work(self, work: float) -> None:
-        self.credit += work * (_SHORT_RETRY if self._is_short else _RETRY)
+        self.credit, self._spent = self.credit + self._retry * work, self._spent + work
+
+    def note_round(self, closed: int, work: float) -> None:
+        self.credit += closed * self.piece_work - work
 
     def trial(self, pieces: int) -> float:
         """Return what screening may spend on so many pieces before it has closed any."""
@@ -46,9 +54,17 @@ class Account:
         most = _SHORT_TRIAL * expected + _SHORT_EXTRA if self._is_short else expected
         return min(_TRIAL * expected, most)
 
+    def allowance(self, pieces: int) -> float:
+        """Return what a start may cost. It grows with what the solves have cost without it."""
+        earned = self._spent * (self._retry if self._is_short else 1)
+        return max(self.trial(pieces), min(earned, _MOST_CREDIT * pieces * self.piece_work))
+
     def is_cheaper(self, work: float, pieces: int) -> bool:
         """Return whether some work is less than that of solving so many pieces."""
         return work < pieces * self.piece_work
+
+    def grant(self, credit: float) -> None:
+        self.credit = credit
 
     def has_credit(self, pieces: int) -> bool:
         self.credit = min(self.credit, _MOST_CREDIT * pieces * self.piece_work)

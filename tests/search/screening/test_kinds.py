@@ -14,15 +14,17 @@ from support import check_bounds, close_to, solve, status
 
 from pyomo_ulo import ULO, maximum, minimum, norm
 from pyomo_ulo.budget import Budget
+from pyomo_ulo.problem.linear_pieces import linear_pieces
+from pyomo_ulo.problem.relaxation import relax
 from pyomo_ulo.search.run import Run, Settings
 from pyomo_ulo.search.screening import schedule
 from pyomo_ulo.search.screening.account import Account
-from pyomo_ulo.search.screening.dense.dense_screen import DenseScreen
+from pyomo_ulo.search.screening.dense.box import below
+from pyomo_ulo.search.screening.dense.dense_batch import DenseBatch
 from pyomo_ulo.search.screening.dense.region import FeasibleRegion
-from pyomo_ulo.search.screening.dense.relaxation import relax
+from pyomo_ulo.search.screening.screen import Screen
 from pyomo_ulo.search.screening.sparse.duality import SparseCertifier
-from pyomo_ulo.search.screening.sparse.linear_pieces import linear_pieces
-from pyomo_ulo.search.screening.sparse.sparse_screen import SparseScreen
+from pyomo_ulo.search.screening.sparse.sparse_batch import SparseBatch
 from pyomo_ulo.solver.pipeline import read
 from pyomo_ulo.threads import Threads
 
@@ -171,15 +173,15 @@ def pushed_bounds(model, piece, ceiling):
     oracle = selection.oracle(problem := compiled.problem, Budget())
     rows = np.arange(oracle.row_count)
     solved = piece, oracle.solve(piece, rows), rows
-    screens = [DenseScreen(FeasibleRegion(relax(problem), ceiling), solved, Threads())]
+    batches = [DenseBatch(FeasibleRegion(below(relax(problem), ceiling)), solved, Threads())]
     if (linear := linear_pieces(problem)) is not None:
         certifier = SparseCertifier(linear, problem.complete(solved[1].point))
-        screens.append(SparseScreen(certifier, solved, Threads()))
-    for screen in screens:
-        screen.share(run := Run(oracle, Settings(), Budget()), solved)
+        batches.append(SparseBatch(certifier, solved, Threads()))
+    for screen in map(Screen, batches):
+        screen.share(run := Run(oracle, Settings(), Budget()), *solved)
         for _ in range(ROUNDS):
             screen.refill(run, run.open_pieces())
-            screen.round(run, np.inf)
+            screen.begin_round(run)()
         yield run.bounds
 
 

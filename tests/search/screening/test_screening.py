@@ -16,12 +16,14 @@ from pyomo_ulo.bench import families, rivals
 from pyomo_ulo.bench.instance import Instance
 from pyomo_ulo.bench.poplp import poplp
 from pyomo_ulo.budget import Budget
-from pyomo_ulo.search.memory import Record
+from pyomo_ulo.problem.own_terms import OwnTerms
+from pyomo_ulo.problem.relaxation import Costs, Relaxation, relax
 from pyomo_ulo.search.run import Run, Settings
+from pyomo_ulo.search.screening.dense.box import BoundingBox
 from pyomo_ulo.search.screening.dense.certificate import Certifier
-from pyomo_ulo.search.screening.dense.dense_screen import DenseScreen
+from pyomo_ulo.search.screening.dense.dense_batch import DenseBatch
 from pyomo_ulo.search.screening.dense.region import Faces, FeasibleRegion
-from pyomo_ulo.search.screening.dense.relaxation import relax
+from pyomo_ulo.search.screening.screen import Screen
 from pyomo_ulo.solver.pipeline import read
 from pyomo_ulo.threads import Threads
 
@@ -33,11 +35,11 @@ def screened_bounds(model, rounds=12):
     run = Run(oracle, Settings(), Budget())
     answer = oracle.solve(0, run.all_rows)
     solved = 0, answer, run.all_rows
-    screen = DenseScreen(FeasibleRegion(relax(compiled.problem)), solved, Threads())
-    screen.share(run, solved)
+    screen = Screen(DenseBatch(FeasibleRegion(relax(compiled.problem)), solved, Threads()))
+    screen.share(run, *solved)
     for _ in range(rounds):
-        screen.refill(run, run.open_pieces())
-        screen.round(run, np.inf)
+        assert screen.refill(run, run.open_pieces())
+        screen.begin_round(run)()
     return run.bounds
 
 
@@ -180,13 +182,15 @@ def test_rounding_never_raises_a_bound(seed):
     rng = np.random.default_rng(seed)
     half = rng.normal(size=(4, 3))
     matrix, limits = np.vstack([half, -half]), np.append(half.sum(axis=1), -half.sum(axis=1))
+    box = np.zeros(3), np.full(3, 2.0)
+    rows = sparse.csr_array(matrix), np.full(8, -np.inf), limits
+    region = FeasibleRegion(
+        Relaxation(None, 0.0, np.zeros((0, 3)), *box, *rows, 8, [], OwnTerms(3))
+    )
+    certifier = Certifier(Faces.of(region, 2 * np.arange(8)), BoundingBox(region))
     dual, cost = np.tile(1e12 * rng.random(4), 2) + rng.random(8), rng.normal(size=3)
-    box, pieces = (np.zeros(3), np.full(3, 2.0)), (np.array([cost, -cost]), np.zeros(2))
-    model = Instance("", *box, 0 * cost, *pieces, matrix, limits - np.inf, limits).array_model()
-    relaxation = relax(read(model, ULO().config, Budget())[0].problem)
-    certifier = Certifier(Faces.of(FeasibleRegion(relaxation), 2 * np.arange(8)))
-    record = Record(np.arange(1), dual[None], np.zeros((1, 3)))
-    bound = certifier.bounds(relaxation.costs(record.pieces), record)[0]
+    costs = Costs(cost[None], abs(cost)[None], np.zeros(1), *OwnTerms(3).take([0]))
+    bound = certifier.bounds(costs, dual[None], None, None)[0]
     exact = np.vectorize(Fraction, otypes=[object])
     slope = exact(cost) + exact(dual) @ exact(matrix)
     assert -math.inf < bound <= sum(min(0, 2 * s) for s in slope) - exact(dual) @ exact(limits)

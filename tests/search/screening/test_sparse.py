@@ -14,8 +14,8 @@ from pyomo_ulo.bench import rivals, screening
 from pyomo_ulo.budget import Budget
 from pyomo_ulo.oracle.checked import CheckedOracle
 from pyomo_ulo.problem.answer import Answer, Status
+from pyomo_ulo.problem.linear_pieces import LinearPieces
 from pyomo_ulo.search.screening.sparse.duality import SparseCertifier
-from pyomo_ulo.search.screening.sparse.linear_pieces import LinearPieces
 from pyomo_ulo.solver.pipeline import read
 from pyomo_ulo.subsolvers.highs import HighsSubsolver
 

@@ -12,9 +12,9 @@ from pyomo_ulo.bench import rivals
 from pyomo_ulo.bench.conic import quadratic_rows
 from pyomo_ulo.bench.poplp import poplp
 from pyomo_ulo.budget import Budget, Exhausted
+from pyomo_ulo.search import tuned
 from pyomo_ulo.search.screening import schedule
-from pyomo_ulo.search.screening.dense import working
-from pyomo_ulo.search.screening.dense.splitting import Splitting
+from pyomo_ulo.search.screening import screen as screening
 from pyomo_ulo.search.workers import cluster, coordinator
 from pyomo_ulo.solver import pipeline
 from pyomo_ulo.subsolvers.pyomo_solver import PyomoSubsolver
@@ -73,38 +73,80 @@ def test_threads_and_limits(model, minima, tasks, unscreened):
 
 @pytest.fixture(scope="module")
 def screened():
-    instance = poplp("big_n", 0.1, pieces=60, rows=200)
+    instance = poplp("big_n", 0.1, pieces=150, rows=500)
     lp = rivals.PlainLP(instance)
-    return instance.array_model(), {k: lp.piece(k) for k in range(60)}
+    return instance.model(), {k: lp.piece(k) for k in range(150)}
 
 
-def test_threads_do_not_change_a_round_of_screening(tasks):
-    model = poplp("easy", 1, pieces=300, rows=3000).array_model()
+@pytest.fixture
+def overlaps(monkeypatch, tasks):
+    """Overlap every solve that can be; the list holds the iteration at which each one began."""
+    began, begin_round = [], screening.Screen.begin_round
+
+    def noting(screen, run, *, credit, in_background):
+        began.extend([run.iterations] * in_background)
+        return begin_round(screen, run, credit=credit, in_background=in_background)
+
+    monkeypatch.setattr(tuned, "_LONG_SOLVE", 0)
+    monkeypatch.setattr(screening.Screen, "begin_round", noting)
+    return began
+
+
+def test_threads_do_not_change_a_round_of_screening(tasks, monkeypatch):
+    monkeypatch.setattr(tuned, "_LONG_SOLVE", math.inf)
+    model = poplp("easy", 1, pieces=300, rows=3000).model()
     one, two = (solve(model, threads=count).ulo.piece_bounds for count in (1, 2))
     assert one == two
 
 
-@pytest.mark.parametrize("error", [Exhausted, KeyboardInterrupt])
-def test_a_run_that_ends_amid_a_round(screened, tasks, monkeypatch, error):
-    def ending(*_):
-        monkeypatch.setattr(Budget, "left", lambda _: 0 if error is Exhausted else math.inf)
-        raise error
+@pytest.mark.parametrize("slow", [(screening.Screen, "_advance"), (tuned.Tuned, "_settle")])
+def test_a_round_beside_a_solve_gives_one_run(screened, overlaps, monkeypatch, slow):
+    model, minima = screened
+    first = solve(model, threads=2)
+    check(first, minima)
+    assert overlaps
+    step = getattr(*slow)
+    monkeypatch.setattr(*slow, lambda *a: time.sleep(0.1) or step(*a))
+    assert solve(model, threads=3).ulo.piece_bounds == first.ulo.piece_bounds
 
-    (model, minima), running = screened, threading.active_count()
-    monkeypatch.setattr(working, "_LEAST_PRODUCT", 0)
-    monkeypatch.setattr(Splitting, "iterate", ending)
+
+def test_iteration_limits_around_an_overlap(screened, overlaps):
+    model, minima = screened
+    solve(model, threads=2)
+    first = overlaps[0]
+    for limit in (first, first + 1):
+        overlaps.clear()
+        results = solve(model, threads=2, iteration_limit=limit)
+        check(results, minima, "maxIterations")
+        assert (results.ulo.iterations, bool(overlaps)) == (limit, limit > first)
+
+
+@pytest.mark.parametrize("error", [Exhausted, KeyboardInterrupt])
+@pytest.mark.parametrize("where", [(screening.Screen, "_advance"), (tuned.Tuned, "_settle")])
+def test_a_run_that_ends_amid_an_overlap(screened, overlaps, monkeypatch, where, error):
+    model, minima = screened
+    running, step = threading.active_count(), getattr(*where)
+
+    def ending(*arguments):
+        if overlaps:
+            monkeypatch.setattr(Budget, "left", lambda _: 0 if error is Exhausted else math.inf)
+            raise error
+        return step(*arguments)
+
+    monkeypatch.setattr(*where, ending)
     ending_as = "maxTimeLimit" if error is Exhausted else "userInterrupt"
     check(solve(model, threads=2), minima, ending_as)
     assert threading.active_count() == running
 
 
-def test_a_pyomo_subsolver_stays_on_the_callers_thread(screened, tasks, monkeypatch):
+def test_a_pyomo_subsolver_stays_on_the_callers_thread(screened, overlaps, monkeypatch):
     model, minima = screened
     callers, step = set(), PyomoSubsolver.solve
     monkeypatch.setattr(
         PyomoSubsolver, "solve", lambda *a: callers.add(threading.get_ident()) or step(*a)
     )
     check(solve(model, threads=2, subsolver="appsi_highs"), minima)
+    assert overlaps
     assert callers == {threading.get_ident()}
 
 
@@ -146,7 +188,7 @@ def test_dask(client, model, minima):
     check(solve(model, client=client, callback=lambda p: p.iteration > 1), minima, "userInterrupt")
     assert eventually_clean(client)
 
-    linear = poplp("easy", 1, pieces=200, rows=500).array_model()
+    linear = poplp("easy", 1, pieces=200, rows=500).model()
     assert solve(linear, client=client).problem.upper_bound == close_to(
         solve(linear).problem.upper_bound
     )

@@ -18,11 +18,10 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_ulo.arrays import Floats, Indices
-from pyomo_ulo.search.memory import Record
-from pyomo_ulo.search.screening.dense.box import MARGIN, SlackColumns
-from pyomo_ulo.search.screening.dense.projections import into_cones
+from pyomo_ulo.problem.own_terms import slacks
+from pyomo_ulo.problem.relaxation import Costs
+from pyomo_ulo.search.screening.dense.box import MARGIN, BoundingBox, SlackColumns
 from pyomo_ulo.search.screening.dense.region import Faces
-from pyomo_ulo.search.screening.dense.relaxation import Costs
 
 _EPSILON = np.finfo(float).eps
 #: Stands in for an infinite side of the box, so that zero times it is zero.
@@ -33,6 +32,8 @@ _FAR_ENOUGH = 1e12
 _NARROW = 1e4
 #: The multipliers of this many equations are made exactly optimal.
 _POLISHED = 2
+#: A cone's multiplier is moved this share of its length inside the cone.
+_INSIDE = 1e-12
 #: Passes that fit own multipliers to the costs of loose columns: one more than these may nest.
 _FITTING_PASSES = 4
 
@@ -40,40 +41,43 @@ _FITTING_PASSES = 4
 class Certifier:
     """Bounds pieces by multipliers of some faces, within the box as it is now."""
 
-    def __init__(self, faces: Faces, wide: Indices | None = None) -> None:
+    def __init__(self, faces: Faces, box: BoundingBox, wide: Indices | None = None) -> None:
         """The errors of the ``wide`` columns' slopes are kept apart; by default, of far ones."""
         self._faces = faces
-        self._region, region, equations = faces.region, faces.region, faces.region.equations
-        self._slack_columns = SlackColumns(faces)
-        self._lower, self._upper = np.maximum(region.lower, -_FAR), np.minimum(region.upper, _FAR)
-        self._reach = reach = np.maximum(np.abs(region.lower), np.abs(region.upper))
+        self._region = region = faces.region
+        self._slack_columns = SlackColumns(faces, box)
+        self._lower, self._upper = np.maximum(box.lower, -_FAR), np.minimum(box.upper, _FAR)
+        self._reach = reach = np.maximum(np.abs(box.lower), np.abs(box.upper))
         self._wide = wide = np.flatnonzero(reach > _NARROW) if wide is None else wide
         reach[wide] = 0
-        terms = len(faces) + len(equations.targets) + region.width + 8
+        terms = len(faces) + len(region.targets) + region.width + 8
         self._unit = _EPSILON * terms + region.relaxation.rounding
-        sizes, in_equations = faces.sizes(), np.abs(equations.normals)
-        self._wide_sizes, self._wide_equations = sizes[:, wide], in_equations[:, wide]
+        sizes, equations = faces.sizes(), np.abs(region.equations)
+        self._wide_sizes, self._wide_equations = sizes[:, wide], equations[:, wide]
         # The error that a unit of each multiplier brings, on its limit and on the narrow columns.
         self._face_errors = self._unit * (np.abs(faces.limits) + 2 * (sizes @ reach))
-        totals = np.abs(equations.targets) + 2 * (in_equations @ reach)
-        self._equation_errors = self._unit * totals + 2 * equations.doubts
-        counts = np.count_nonzero(in_equations, axis=1)
+        self._equation_errors = self._unit * (np.abs(region.targets) + 2 * (equations @ reach))
+        self._equation_errors += 2 * region.doubts
+        counts = np.count_nonzero(equations, axis=1)
         self._polished = [k for k in np.argsort(-counts)[:_POLISHED] if counts[k] > 2]
 
-    def bounds(self, costs: Costs, record: Record) -> Floats:
-        """Bound each of a record's pieces, given their costs."""
-        region, multipliers, points = self._region, record.multipliers, record.points
+    def bounds(self, costs: Costs, multipliers: Floats, points: Floats, own: Floats) -> Floats:
+        """Bound each piece, given multipliers, points and own multipliers: a row for each, or one
+        for all."""
+        relaxation = self._region.relaxation
+        if not costs.limits.size:
+            return self._bounds(multipliers, costs, points)
         with np.errstate(all="ignore"):
-            if not costs.limits.size:
-                return self._bounds(multipliers, costs, points)
-            own = region.relaxation.own.with_tangents(record.own, costs.slacks(points))
-            linear = self._absorbed(costs, pressure := region.pressure(multipliers), own)
-            result = self._bounds(multipliers, linear, points)
-            if region.relaxation.own.cones:
+            own = relaxation.own.with_tangents(own, slacks(costs.normals, costs.limits, points))
+            pressure = self._region.pressure(multipliers[:, len(self._faces) :])
+            result = self._bounds(
+                multipliers, linear := self._absorbed(costs, pressure, own), points
+            )
+            if relaxation.own.cones:
                 left = self._left(multipliers, linear, points)
                 linear = self._absorbed(costs, pressure, self._turned(costs, own, left))
                 result = np.maximum(result, self._bounds(multipliers, linear, points))
-        return np.minimum(result, region.ceiling)
+        return np.minimum(result, relaxation.ceiling)
 
     def _turned(self, costs: Costs, own: Floats, left: Floats) -> Floats:
         """Let the own cones take up what they can of a slope that is left.
@@ -96,7 +100,7 @@ class Certifier:
         """Return the slope that the multipliers of faces and walls leave at the points."""
         faces, region = self._faces, self._region
         left = costs.slopes + multipliers[:, : len(faces)] @ faces.normals
-        left += region.pressure(multipliers)
+        left += region.pressure(multipliers[:, len(faces) :])
         return left if region.curvature is None else left + 2 * (points @ region.curvature)
 
     def _absorbed(self, costs: Costs, pressure: Floats, own: Floats) -> Costs:
@@ -106,7 +110,7 @@ class Certifier:
         ``s @ s >= -m @ s - m @ m / 4``.
         """
         layout, normals, limits = self._region.relaxation.own, costs.normals, costs.limits
-        into_cones(own, layout.cones, layout.linear)
+        _into_cones(own, layout.cones, layout.linear)
         if layout.is_loose.any():
             self._fit(own, costs.slopes, pressure, normals)
         amounts, lengths = np.abs(own), (own[:, layout.squares] ** 2).sum(axis=1) / 4
@@ -157,20 +161,22 @@ class Certifier:
             return result
         # The slope that the multipliers leave is paid for across the whole box. The tangent at
         # another point can take it up, and that costs only its square.
-        moved = points - self._left(multipliers, costs, points) @ region.to_minimum
+        with np.errstate(all="ignore"):
+            moved = points - self._left(multipliers, costs, points) @ region.to_minimum
         return np.maximum(result, self._at_tangent(multipliers, costs, moved))
 
     def _at_tangent(self, multipliers: Floats, costs: Costs, points: Floats) -> Floats:
         factor = self._region.relaxation.factor
         slopes, sizes, lengths = costs.slopes, costs.sizes, np.zeros(1)
-        if len(factor):
-            touch = points @ factor.T
-            slopes = slopes + 2 * (touch @ factor)
-            sizes = sizes + 2 * (np.abs(touch) @ np.abs(factor))
-            lengths = np.einsum("ij,ij->i", touch, touch)
-        least = self._least(*self.minorants(multipliers, slopes, sizes))
-        rounding = 4 * _EPSILON * (np.abs(least) + np.abs(costs.constants))
-        result = least + costs.constants - lengths * (1 + self._unit) - rounding
+        with np.errstate(all="ignore"):
+            if len(factor):
+                touch = points @ factor.T
+                slopes = slopes + 2 * (touch @ factor)
+                sizes = sizes + 2 * (np.abs(touch) @ np.abs(factor))
+                lengths = np.einsum("ij,ij->i", touch, touch)
+            least = self._least(*self.minorants(multipliers, slopes, sizes))
+            rounding = 4 * _EPSILON * (np.abs(least) + np.abs(costs.constants))
+            result = least + costs.constants - lengths * (1 + self._unit) - rounding
         return np.where(np.isfinite(result), result, -np.inf)
 
     def minorants(
@@ -181,28 +187,28 @@ class Certifier:
         The box stands in for the walls' multipliers. k leaves room for the rounding of ``r @ x``
         over the narrow columns.
         """
-        faces, region, equations = self._faces, self._region, self._region.equations
+        faces, region = self._faces, self._region
         dual = multipliers[:, : len(faces)].astype(float)
-        into_cones(dual, region.cones, slice(region.first, None))
+        _into_cones(dual, region.cone_slices, slice(region.first, None))
         dual = self._slack_columns.balance(dual, slopes)
         amounts = np.abs(dual) if region.cones else dual
         slope = slopes + dual @ faces.normals
         size = sizes[:, self._wide] + amounts @ self._wide_sizes
         error = 2 * self._unit * (sizes @ self._reach) + amounts @ self._face_errors
         constant = -(dual @ faces.limits) - error
-        if len(equations.targets):
+        if len(region.targets):
             polished = self._polished if polish else []
-            if len(polished) == len(equations.targets) == 1:
+            if len(polished) == len(region.targets) == 1:
                 tied = np.zeros((len(slope), 1))
             else:
-                pressure = region.pressure(multipliers)
-                tied = (slope + pressure) @ equations.to_multipliers
+                pressure = region.pressure(multipliers[:, len(faces) :])
+                tied = (slope + pressure) @ region.elimination.to_multipliers
             for k in polished:
-                moved = slope + tied @ equations.normals if tied.any() else slope
+                moved = slope + tied @ region.equations if tied.any() else slope
                 tied[:, k] += self._best_step(moved, k)
-            slope += np.dot(tied, equations.normals)
+            slope += np.dot(tied, region.equations)
             size += np.abs(tied) @ self._wide_equations
-            constant -= tied @ equations.targets + np.abs(tied) @ self._equation_errors
+            constant -= tied @ region.targets + np.abs(tied) @ self._equation_errors
         return constant, slope, self._unit * size
 
     def _least(self, constant: Floats, slope: Floats, error: Floats) -> Floats:
@@ -224,7 +230,7 @@ class Certifier:
 
         The bound is concave and piecewise linear in it: a continuous knapsack.
         """
-        normal, target = self._region.equations.normals[k], self._region.equations.targets[k]
+        normal, target = self._region.equations[k], self._region.targets[k]
         columns = np.flatnonzero(normal)
         normal = normal[columns]
         lower = np.maximum(self._lower[columns], -_FAR_ENOUGH)
@@ -240,3 +246,11 @@ class Certifier:
         last = np.minimum(np.count_nonzero(filled < needed, axis=1), len(columns) - 1)
         rows = np.arange(len(slope))
         return -prices[rows, order[rows, last]]
+
+
+def _into_cones(dual: Floats, cones: list[slice], linear: slice) -> None:
+    """Make multipliers valid, in place."""
+    np.maximum(dual[:, linear], 0, out=dual[:, linear])
+    for cone in cones:
+        length = np.linalg.norm(dual[:, cone][:, 1:], axis=1)
+        dual[:, cone.start] = np.maximum(dual[:, cone.start], length * (1 + _INSIDE))

@@ -13,10 +13,9 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_ulo.arrays import Floats, Indices
-from pyomo_ulo.search.memory import Record
+from pyomo_ulo.search.screening.dense.box import BoundingBox
 from pyomo_ulo.search.screening.dense.certificate import Certifier
 from pyomo_ulo.search.screening.dense.region import Faces
-from pyomo_ulo.search.screening.dense.relaxation import Costs
 
 #: The share of a sum's terms that covers its rounding.
 _ROUNDING = 1e-12
@@ -26,36 +25,34 @@ _LEAST_UNIT = 1e-6
 _MOST_THETA = 0.99
 
 
-def directions(columns: Indices, width: int) -> Costs:
-    """Return the costs that minimise the first half of some columns, and maximise the second."""
-    count = len(columns)
-    slopes = np.eye(width)[columns] * np.repeat([1, -1], count // 2)[:, None]
-    none = np.zeros((count, 0, width)), np.zeros((count, 0))
-    return Costs(slopes, np.abs(slopes), np.zeros(count), *none)
+def directions(columns: Indices, width: int) -> Floats:
+    unit = np.eye(width)[columns]
+    return np.vstack([unit, -unit])
 
 
-def enclose(faces: Faces, centre: Floats, record: Record) -> float:
-    """Shrink the box, given multipliers for the ``directions`` of a record's "pieces".
+def enclose(
+    box: BoundingBox, columns: Indices, centre: Floats, faces: Faces, dual: Floats
+) -> float:
+    """Shrink the box, given a row of multipliers for each of ``directions(columns)``.
 
     Return theta; the box has changed only if it is below 1.
     """
-    region, count, dual = faces.region, len(record) // 2, record.multipliers
-    columns, inside = record.pieces[:count], np.zeros(region.width, bool)
-    costs = directions(record.pieces, region.width).slopes
+    region, count = faces.region, len(columns)
+    costs, inside = directions(columns, region.width), np.zeros(region.width, bool)
     inside[columns] = True
     # These columns keep their walls' multipliers, since the box cannot stand in for them.
-    pressure = region.pressure(dual) * inside
+    pressure = region.pressure(dual[:, len(faces) :]) * inside
     sides = np.where(pressure > 0, region.upper, region.lower)
     pressure[np.isinf(sides)] = 0
     held = pressure * np.where(pressure != 0, sides, 0)
     dual = dual * np.append(np.ones(len(faces)), ~inside[region.walled])
     with np.errstate(all="ignore"):
-        constant, slope, error = Certifier(faces, np.arange(region.width)).minorants(
+        constant, slope, error = Certifier(faces, box, np.arange(region.width)).minorants(
             dual, costs + pressure, np.abs(costs) + np.abs(pressure), polish=False
         )
         leak = np.abs(slope) + error
         # The other columns are bounded already, or have no leak because no multiplier meets them.
-        radius = np.maximum(region.upper - centre, centre - region.lower)
+        radius = np.maximum(box.upper - centre, centre - box.lower)
         radius[inside | ~leak.any(axis=0)] = 0
         terms = [costs @ centre, -constant, held.sum(axis=1), -slope @ centre, leak @ radius]
         size = np.abs(terms).sum(axis=0) + leak @ np.abs(centre) + np.abs(held).sum(axis=1)
@@ -68,8 +65,8 @@ def enclose(faces: Faces, centre: Floats, record: Record) -> float:
     theta = float(np.max(spill / np.tile(unit, 2)))
     if theta < _MOST_THETA:
         reach += spill / (1 - theta) * (1 + _ROUNDING) + _ROUNDING * size
-        lower, upper = region.lower.copy(), region.upper.copy()
+        lower, upper = box.lower.copy(), box.upper.copy()
         lower[columns] = centre[columns] - reach[:count]
         upper[columns] = centre[columns] + reach[count:]
-        region.shrink(lower, upper)
+        box.shrink(lower, upper)
     return theta

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
@@ -11,15 +11,16 @@ from scipy import linalg
 
 from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
 from pyomo_ulo.problem.answer import Answer
-from pyomo_ulo.problem.matrices import Matrix, dense, row_lengths
-from pyomo_ulo.search.memory import Record
-from pyomo_ulo.search.screening.dense.projections import cone_multipliers
-from pyomo_ulo.search.screening.dense.relaxation import Relaxation
+from pyomo_ulo.problem.cones import cone_multipliers
+from pyomo_ulo.problem.matrices import dense, row_lengths
+from pyomo_ulo.problem.relaxation import Relaxation
 from pyomo_ulo.search.screening.dense.tangents import Tangents
 
 _EPSILON = np.finfo(float).eps
 #: Singular values of the equations below this share of the largest count as zero.
 _RANK_TOLERANCE = 1e-10
+#: A length to divide by in place of zero.
+TINY = 1e-30
 
 
 class FeasibleRegion:
@@ -27,24 +28,19 @@ class FeasibleRegion:
 
     Row r has the face 2r for its upper side, and 2r + 1 for its lower side. The faces after
     those are tangents. Each column with a bound has one *wall*, which is a face whose slack also
-    has an upper limit, its span. Multipliers are of cones, of faces and of walls, in that order.
+    has an upper limit, its span.
     """
 
-    def __init__(self, relaxation: Relaxation, ceiling: float = np.inf) -> None:
-        """The region may leave out points at which no piece is below the ``ceiling``."""
+    def __init__(self, relaxation: Relaxation) -> None:
         self.relaxation = relaxation
-        lower, upper, self.ceiling = relaxation.box_below(ceiling)
-        #: A box that holds for every piece. It only ever shrinks, and is never written to.
-        self.lower, self.upper, self.width = lower, upper, len(lower)
-        cones, self.tangents, ends = relaxation.cones, None, [0]
-        self.cone_normals, self.cone_limits = np.zeros((0, self.width)), np.zeros(0)
-        if cones is not None and relaxation.has_many_cones:
-            self.tangents = Tangents(cones)
-        elif cones is not None:
-            self.cone_normals, self.cone_limits = cones.normals.toarray(), cones.limits
-            ends = cones.starts.tolist()
+        self.lower, self.upper = lower, upper = relaxation.lower, relaxation.upper
+        self.width = len(lower)
+        self.cones = relaxation.cones
+        ends = np.cumsum([0] + [len(cone.limits) for cone in self.cones]).tolist()
         #: Where each cone's multipliers are, and where those of the faces begin.
-        self.cones, self.first = [slice(*pair) for pair in pairwise(ends)], ends[-1]
+        self.cone_slices, self.first = [slice(*pair) for pair in pairwise(ends)], ends[-1]
+        cones = relaxation.many_cones
+        self.tangents = None if cones is None else Tangents(cones)
         self.first_tangent = 2 * len(relaxation.row_lower)
         #: Half the pieces' common Hessian, or None if they are linear.
         self.curvature = relaxation.factor.T @ relaxation.factor if len(relaxation.factor) else None
@@ -57,27 +53,23 @@ class FeasibleRegion:
 
         self.is_equation = relaxation.row_lower == relaxation.row_upper
         rows = np.flatnonzero(self.is_equation)
-        normals, shift, doubts = self._reduced(rows)
-        self.equations = Equations(normals, relaxation.row_upper[rows] - shift, doubts)
-
-    def shrink(self, lower: Floats, upper: Floats) -> None:
-        self.lower, self.upper = np.fmax(self.lower, lower), np.fmin(self.upper, upper)
-
-    @cached_property
-    def row_sizes(self) -> Matrix:
-        return abs(self.relaxation.matrix)
+        equations, shift, doubt = self._reduced(rows)
+        filled = equations.any(axis=1)
+        self.equations = equations[filled]
+        self.targets = (relaxation.row_upper[rows] - shift)[filled]
+        #: By how much each equation may miss its target, from the rounding of a substitution.
+        self.doubts = doubt[filled] + 2 * _EPSILON * np.abs(self.targets) * (doubt[filled] > 0)
 
     @cached_property
-    def row_lengths(self) -> Floats:
-        lengths = row_lengths(self.relaxation.matrix)
-        return np.where(lengths > 0, lengths, np.inf)
+    def elimination(self) -> Elimination:
+        return _eliminate(self.equations)
 
     @cached_property
     def to_minimum(self) -> Floats:
         """Maps a slope to the step back that the curvature would need to cancel it, within the
         equations."""
         assert self.curvature is not None
-        plan = self.equations
+        plan = self.elimination
         basis = np.zeros((self.width, len(plan.independent)))
         basis[plan.independent], basis[plan.dependent] = np.eye(basis.shape[1]), plan.coupling
         inverse = linalg.pinvh(2 * basis.T @ self.curvature @ basis, rtol=_RANK_TOLERANCE)
@@ -124,6 +116,11 @@ class FeasibleRegion:
             rows[touching] = self.tangents.rows[faces[touching] - self.first_tangent]
         return rows[rows < self.relaxation.lazy_count]
 
+    def kept(self, values: Floats) -> Floats:
+        """Return, of one value for each of the problem's columns, those of the region's."""
+        substitution = self.relaxation.substitution
+        return values if substitution is None else values[substitution.kept]
+
     def multipliers(self, answer: Answer, rows: Indices) -> tuple[Indices, Floats]:
         """Return the faces that hold an answer, and the multipliers of cones, faces and walls."""
         relaxation, duals = self.relaxation, answer.duals
@@ -134,11 +131,10 @@ class FeasibleRegion:
             values = np.append(values, duals.columns[relaxation.substitution.definitions.columns])
         rows = np.append(rows, np.arange(relaxation.lazy_count, len(relaxation.row_lower)))
         point, on_rows = answer.point, np.bincount(rows, values, len(relaxation.row_lower)) * 1.0
-        on_cones = []
-        if self.cones and (cones := relaxation.cones) is not None:
-            slack = self.cone_limits - self.cone_normals @ point
-            for cone, row in zip(self.cones, cones.rows.tolist(), strict=True):
-                on_cones.append(cone_multipliers(slack[cone], cones.weights[cone], on_rows[row]))
+        on_cones = [
+            cone_multipliers(cone.limits - cone.normals @ point, cone.weights, on_rows[cone.row])
+            for cone in self.cones
+        ]
         faces = 2 * rows + (values > 0)
         held = (values != 0) & self.is_face(faces)
         faces, on_faces = faces[held], np.abs(values[held])
@@ -146,16 +142,12 @@ class FeasibleRegion:
             new, on_tangents = self.tangents.at_solution(point, on_rows)
             faces = np.append(faces, self.first_tangent + new)
             on_faces = np.append(on_faces, on_tangents)
-        on_walls = -self.wall_signs * duals.columns[relaxation.kept[self.walled]]
+        on_walls = -self.wall_signs * self.kept(duals.columns)[self.walled]
         return faces, np.concatenate([*on_cones, on_faces, on_walls])
 
-    def on_faces(self, record: Record) -> Floats:
-        return record.multipliers[:, self.first : self.first + len(record.faces)]
-
-    def pressure(self, multipliers: Floats) -> Floats:
-        """Return what the walls' share of some multipliers adds to the slope of each column."""
-        result = np.zeros((len(multipliers), self.width))
-        on_walls = multipliers[:, multipliers.shape[1] - len(self.walled) :]
+    def pressure(self, on_walls: Floats) -> Floats:
+        """Return what the walls' multipliers add to the slope of each column."""
+        result = np.zeros((len(on_walls), self.width))
         result[:, self.walled] = on_walls * self.wall_signs
         return result
 
@@ -167,41 +159,48 @@ class FeasibleRegion:
         return *substitution.reduce(matrix), substitution.error(abs(matrix))
 
 
-class Equations:
-    """``normals @ x == targets``. A step keeps them if it has
-    ``step[dependent] == coupling @ step[independent]``."""
-
-    def __init__(self, normals: Floats, targets: Floats, doubts: Floats) -> None:
-        filled, width = normals.any(axis=1), normals.shape[1]
-        self.normals, self.targets = normals[filled], targets[filled]
-        #: By how much each may miss its target, from the rounding of a substitution.
-        self.doubts = (doubts + 2 * _EPSILON * np.abs(targets) * (doubts > 0))[filled]
-        self.dependent, self.independent = NO_ROWS, np.arange(width)
-        #: The second maps a slope to the multipliers that leave least of it.
-        self.coupling, self.to_multipliers = np.zeros((0, width)), np.zeros((width, 0))
-        if filled.any():
-            lengths = row_lengths(self.normals)
-            left, values, right = np.linalg.svd(self.normals / lengths[:, None], False)
-            rank = int(np.sum(values > _RANK_TOLERANCE * values[0]))
-            triangle, order = linalg.qr(right[:rank], mode="r", pivoting=True)
-            self.dependent, self.independent = order[:rank], order[rank:]
-            self.coupling = -np.linalg.solve(triangle[:, :rank], triangle[:, rank:])
-            self.to_multipliers = -(right[:rank].T / values[:rank]) @ left[:, :rank].T / lengths
-
-
 @dataclass(eq=False)
+class Elimination:
+    """A step satisfies the equations if ``step[dependent] == coupling @ step[independent]``."""
+
+    dependent: Indices
+    independent: Indices
+    coupling: Floats
+    #: Maps a slope to the equations' multipliers that leave least of it.
+    to_multipliers: Floats
+
+
+def _eliminate(equations: Floats) -> Elimination:
+    count, width = equations.shape
+    if not count:
+        return Elimination(NO_ROWS, np.arange(width), np.zeros((0, width)), np.zeros((width, 0)))
+    lengths = np.linalg.norm(equations, axis=1)
+    left, values, right = np.linalg.svd(equations / lengths[:, None], full_matrices=False)
+    rank = int(np.sum(values > _RANK_TOLERANCE * values[0]))
+    triangle, order = linalg.qr(right[:rank], mode="r", pivoting=True)
+    coupling = -np.linalg.solve(triangle[:, :rank], triangle[:, rank:])
+    inverse = (right[:rank].T / values[:rank]) @ left[:, :rank].T
+    return Elimination(order[:rank], order[rank:], coupling, -inverse / lengths)
+
+
 class Faces:
     """Some faces, dense, after the rows of all cones."""
 
-    region: FeasibleRegion
-    indices: Indices
-    normals: Floats
-    limits: Floats
+    def __init__(
+        self, region: FeasibleRegion, indices: Indices, normals: Floats, limits: Floats
+    ) -> None:
+        self.region = region
+        self.indices = indices
+        self.normals = normals
+        self.limits = limits
 
     @classmethod
     def of(cls, region: FeasibleRegion, indices: Indices) -> Faces:
-        cones = cls(region, NO_ROWS, region.cone_normals, region.cone_limits)
-        return cones.changed(np.zeros(0, bool), indices)
+        normals, limits = region.half_spaces(indices)
+        if region.cones:
+            normals = np.vstack([*(cone.normals for cone in region.cones), normals])
+            limits = np.concatenate([*(cone.limits for cone in region.cones), limits])
+        return cls(region, indices, normals, limits)
 
     def __len__(self) -> int:
         """The number of rows, those of the cones included."""
@@ -210,25 +209,21 @@ class Faces:
     def changed(self, kept: Mask, new: Indices) -> Faces:
         rows = np.append(np.ones(self.region.first, bool), kept)
         normals, limits = self.region.half_spaces(new)
-        normals, limits = (
+        return Faces(
+            self.region,
+            np.append(self.indices[kept], new),
             np.vstack([self.normals[rows], normals]),
             np.append(self.limits[rows], limits),
         )
-        return Faces(self.region, np.append(self.indices[kept], new), normals, limits)
 
-    def adopt(self, record: Record) -> Record:
-        """Return a record with multipliers, and slacks if it has any, of these faces."""
-        if record.faces is self.indices:
-            return record
-        first, width = self.region.first, record.multipliers.shape[1]
-        _, here, there = np.intersect1d(self.indices, record.faces, True, return_indices=True)
-        source = np.r_[:first, np.full(len(self.indices), -1), first + len(record.faces) : width]
-        source[first + here] = first + there
-        new, result = np.flatnonzero(source < 0), replace(record, faces=self.indices)
-        result.multipliers = _gathered(record.multipliers, source, 0)
-        if record.slacks.shape == record.multipliers.shape:
-            slacks = np.maximum(self.limits[new] - record.points @ self.normals[new].T, 0)
-            result.slacks = _gathered(record.slacks, source, slacks)
+    def adopt(self, indices: Indices, multipliers: Floats) -> Floats:
+        """Return rows of multipliers of other faces, and of cones and walls, as ones of these."""
+        first = self.region.first
+        _, here, there = np.intersect1d(self.indices, indices, True, return_indices=True)
+        result = np.zeros((len(multipliers), len(self) + len(self.region.walled)), np.float32)
+        result[:, :first] = multipliers[:, :first]
+        result[:, first + here] = multipliers[:, first + there]
+        result[:, len(self) :] = multipliers[:, first + len(indices) :]
         return result
 
     def slacks(self, points: Floats) -> Floats:
@@ -237,29 +232,25 @@ class Faces:
         on_walls = region.wall_limits - region.wall_signs * points[..., region.walled]
         return np.concatenate([self.limits - points @ self.normals.T, on_walls], axis=-1)
 
-    @property
-    def spans(self) -> Floats:
-        return np.append(np.full(len(self), np.inf), self.region.spans)
+    @cached_property
+    def touching(self) -> Mask:
+        """Which rows are tangents."""
+        return np.append(
+            np.zeros(self.region.first, bool), self.indices >= self.region.first_tangent
+        )
 
     def sizes(self) -> Floats:
         """Return the sizes of the terms that make up each entry of the normals."""
         sizes, region = np.abs(self.normals), self.region
         if region.tangents:
             places = self.indices - region.first_tangent
-            sizes[places >= 0] = region.tangents.sizes[places[places >= 0]]
+            sizes[self.touching] = region.tangents.sizes[places[places >= 0]]
         return sizes
 
     @cached_property
     def lengths(self) -> Floats:
         """The length of the normal of each row, and of each wall."""
         lengths = row_lengths(self.normals)
-        for cone in self.region.cones:
+        for cone in self.region.cone_slices:
             lengths[cone] = lengths[cone].mean()
         return np.append(np.where(lengths > 0, lengths, 1.0), np.ones(len(self.region.walled)))
-
-
-def _gathered(old: Floats, source: Indices, new: Floats | float) -> Floats:
-    """Return some columns, with new ones where the source is -1."""
-    result = old.take(source, axis=1) if old.size else np.zeros((len(old), len(source)), old.dtype)
-    result[:, source < 0] = new
-    return result

@@ -12,20 +12,23 @@ It runs in single precision and proves nothing; ``certificate`` does.
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 from scipy import linalg
 
-from pyomo_ulo.arrays import Floats, Indices
+from pyomo_ulo.arrays import Floats, Indices, Mask
 from pyomo_ulo.problem.matrices import row_lengths
-from pyomo_ulo.search.memory import Record
-from pyomo_ulo.search.screening.dense.own_rows import OwnRows, own_weights
-from pyomo_ulo.search.screening.dense.projections import SINGLE, TINY, project, reflect
-from pyomo_ulo.search.screening.dense.region import Faces
-from pyomo_ulo.search.screening.dense.relaxation import Costs
+from pyomo_ulo.problem.own_terms import slacks
+from pyomo_ulo.search.screening.dense.halpern import SINGLE, Axes, halpern, project
+from pyomo_ulo.search.screening.dense.own import OwnAxes, OwnIterates
+from pyomo_ulo.search.screening.dense.region import TINY, Faces
+from pyomo_ulo.threads import blocks
 
+#: Costs that iterate together: enough for BLAS, few enough for the cache.
+_BLOCK = 256
+#: A matrix product with fewer multiplications is not cut up, as the Python around it would tell.
+_LEAST_PRODUCT = 8_000_000
 #: Added to the sizes of a face's multipliers and slacks, relative to a typical face's.
 _DUAL_FLOOR, _SLACK_FLOOR = 1.0, 1.7
 _LEAST_WEIGHT, _MOST_WEIGHT = 1e-2, 1e3
@@ -41,193 +44,213 @@ _LOSS_SHARE = 0.3
 _DAMPING, _MOST_MISFIT = 0.4, 30
 #: The ridge on the Gram matrix, relative to each diagonal entry and to the largest.
 _RIDGE, _FLOOR = 1e-9, 1e-12
-#: The share of the own rows' Gram diagonal that holds each column near where the round began.
-_PROXIMAL = 1e-3
 #: With no pivot below this share of its diagonal entry, single precision can form the normals.
 _WELL_POSED = 1e-4
 
 
-def started(faces: Faces, record: Record) -> Record:
-    """Return a record as the iterates of some faces, with the slacks that its points have."""
-    record = faces.adopt(replace(record, slacks=np.zeros((1, 0))))
-    with np.errstate(over="ignore"):
-        record.slacks = project(
-            faces.slacks(record.points), faces.spans, faces.region.cones
-        ).astype(SINGLE)
-    record.own_slacks = record.own * np.nan  # the next round has the rows to find them from
-    return record
-
-
 class Splitting:
-    """One round, which advances some costs' iterates in place.
+    """Costs with their iterates, a row each. ``slack`` and ``dual`` have a column for each row
+    of ``faces`` and then for each wall."""
 
-    It weighs the faces and walls, and works in coordinates that make their columns orthonormal
-    and satisfy the equations. A balance is the length of slack that is worth a unit of multiplier.
-    """
-
-    @np.errstate(all="ignore")
-    def __init__(
-        self,
-        faces: Faces,
-        centre: Floats,
-        costs: Costs,
-        iterates: Record,
-        curvature: Floats | None = None,
-    ) -> None:
+    def __init__(self, faces: Faces, centre: Floats, curvature: Floats | None = None) -> None:
         """``x @ curvature @ x`` is added to every cost. Steps are measured from the centre."""
         _prime_blas()
-        self._faces, self._cones, self._centre = faces, faces.region.cones, centre
-        self._costs, self._iterates, self._curvature = costs, iterates, curvature
-        spans, room = faces.spans.astype(SINGLE), faces.slacks(centre)
-        nearer = np.minimum(iterates.slacks, spans - iterates.slacks)
-        weights, self._ridge = self._face_weights(nearer), np.zeros(len(centre))
-        self._layout = layout = faces.region.relaxation.own
-        if costs.limits.size:
-            iterates.own[:] = layout.with_tangents(iterates.own, costs.slacks(iterates.points))
-            typical = float(row_lengths(iterates.multipliers * faces.lengths).mean())
-            self._own_weights = own_weights(layout, costs.normals, iterates.own, typical)
-            # Some columns may be in no shared row.
-            gram = np.einsum("ij,ijk,ijk->k", self._own_weights**2, costs.normals, costs.normals)
-            self._ridge = _PROXIMAL * gram / len(iterates)
-        normals, to_steps = self._orthonormal(weights)
-        if curvature is not None:
-            self._stiffness, turn = np.linalg.eigh(2 * to_steps.T @ curvature @ to_steps)
-            normals, to_steps = normals @ turn.astype(SINGLE), to_steps @ turn
-        self._normals, self._to_steps, self._weights = normals, to_steps, weights.astype(SINGLE)
-        self._spans, room = self._weights * spans, (weights * room).astype(SINGLE)
-        #: Maps coordinates, with a 1 appended, to twice their slacks.
-        self._lift = -2 * np.hstack([normals, -room[:, None]]).T
-        #: The coordinates at which the slacks are least.
-        self._pull = room @ normals
-        if (fresh := np.flatnonzero(np.isnan(iterates.balances))).size:
-            iterates.balances[fresh] = self._first_balance(fresh, nearer[fresh[-1]])
+        self.faces = faces
+        self.centre = centre
+        self.curvature = curvature
+        self.costs: Floats = np.zeros((0, len(centre)))
+        self.points: Floats = np.zeros((0, len(centre)))
+        self.slack: Floats = np.zeros((0, len(faces.lengths)), SINGLE)
+        self.dual: Floats = np.zeros((0, len(faces.lengths)), SINGLE)
+        #: The length of slack that counts as much as a unit of multiplier.
+        self.balance: Floats = np.zeros(0)
+        #: Whoever adds costs with own terms adds those here.
+        self.own = OwnIterates(faces.region.relaxation.own, len(centre))
 
-    def values(self, block: slice) -> Floats:
+    def __len__(self) -> int:
+        return len(self.costs)
+
+    def add(
+        self, costs: Floats, points: Floats, dual: Floats, balance: Floats | float = np.nan
+    ) -> None:
+        """Start more costs from points and multipliers: a row for each, or one for all."""
+        slack, first = self.faces.slacks(points), self.faces.region.first
+        slack[:, first:] = np.clip(slack[:, first:], 0, self._spans()[first:])
+
+        def extended(old: Floats, new: Floats | float) -> Floats:
+            result = np.empty((len(old) + len(costs), *old.shape[1:]), old.dtype)
+            with np.errstate(over="ignore"):
+                result[: len(old)], result[len(old) :] = old, new
+            return result
+
+        self.points, self.slack = extended(self.points, points), extended(self.slack, slack)
+        self.balance = extended(self.balance, balance)
+        self.dual, self.costs = extended(self.dual, dual), extended(self.costs, costs)
+
+    def keep(self, kept: Mask) -> None:
+        self.costs, self.points = self.costs[kept], self.points[kept]
+        self.slack, self.dual, self.balance = self.slack[kept], self.dual[kept], self.balance[kept]
+        self.own.keep(kept)
+
+    def change_faces(self, kept: Mask, new: Indices) -> None:
+        height, first = len(self.faces), self.faces.region.first
+        columns = np.append(np.arange(first), first + np.flatnonzero(kept))
+        self.faces = faces = self.faces.changed(kept, new)
+        added = slice(len(columns), None)
+        slack = np.maximum(faces.limits[added] - self.points @ faces.normals[added].T, 0)
+
+        def changed(old: Floats, new: Floats) -> Floats:
+            return np.hstack([old.take(columns, axis=1), new, old[:, height:]], dtype=SINGLE)
+
+        self.slack, self.dual = changed(self.slack, slack), changed(self.dual, 0 * slack)
+
+    def values(self, block: slice = slice(None)) -> Floats:
         """Return each cost at its iterate: an estimate of its minimum."""
-        costs, points = self._costs[block], self._iterates.points[block]
-        slopes = (
-            costs.slopes if self._curvature is None else costs.slopes + points @ self._curvature
-        )
-        squares = row_lengths(costs.slacks(points)[:, self._layout.squares]) ** 2
-        return np.einsum("ij,ij->i", slopes, points) + squares + costs.constants
+        costs, points = self.costs[block], self.points[block]
+        if self.curvature is not None:
+            costs = costs + points @ self.curvature
+        values = np.einsum("ij,ij->i", costs, points)
+        return values + self.own.squares(block, points) if self.own else values
 
-    def iterate(self, block: slice, count: int) -> Floats:
-        """Take some steps with a block of costs; return each multiplier times its true slack."""
-        some, centre, to_steps = self._iterates.take(block), self._centre, self._to_steps
-        balance, damping, own = some.balances[:, None].astype(SINGLE), None, None
+    def blocks(self, count: int) -> list[slice]:
+        """Cut so many costs into blocks that iterate together."""
+        if count < 2 or count * len(self.faces.lengths) * len(self.centre) < _LEAST_PRODUCT:
+            return [slice(0, count)]
+        return blocks(count, min(_BLOCK, count))
+
+    def restart(self) -> Axes:
+        """Weigh the faces anew, and factorise them."""
+        weights, stiffness = self._weights(), None
+        ridge = None
+        if self.own:
+            ridge = self.own.ridge(float(row_lengths(self.dual * self.faces.lengths).mean()))
+        normals, to_steps = self._orthonormal(weights, ridge)
+        if self.curvature is not None:
+            stiffness, turn = np.linalg.eigh(2 * to_steps.T @ self.curvature @ to_steps)
+            normals, to_steps = normals @ turn.astype(SINGLE), to_steps @ turn
         with np.errstate(all="ignore"):
-            pull = self._pull - balance * self._along(block)
-            if self._curvature is not None:
-                damping = (1 / (1 + balance * np.maximum(self._stiffness, 0))).astype(SINGLE)
-            anchor = some.multipliers / self._weights
+            room = (weights * self.faces.slacks(self.centre)).astype(SINGLE)
+            spans = (weights * self._spans()).astype(SINGLE)
+            lift = np.hstack([normals, -room[:, None]])
+            lift *= -2
+            weights, pull = weights.astype(SINGLE), room @ normals
+            axes = Axes(weights, normals, lift.T, to_steps, pull, spans, stiffness, ridge)
+            if (fresh := np.flatnonzero(np.isnan(self.balance))).size:
+                self.balance[fresh] = self._first_balance(axes, fresh)
+        return axes
+
+    def iterate(self, axes: Axes, block: slice, count: int) -> Floats:
+        """Take some steps with a block of costs; return each multiplier times its true slack."""
+        cones, weights = self.faces.region.cone_slices, axes.weights
+        balance = self.balance[block, None].astype(SINGLE)
+        with np.errstate(all="ignore"):
+            pull = axes.pull - balance * self._along(axes, block)
+            damping = None
+            if axes.stiffness is not None:
+                damping = (1 / (1 + balance * np.maximum(axes.stiffness, 0))).astype(SINGLE)
+            anchor = self.dual[block] / weights
             anchor *= -balance
-            anchor += some.slacks * self._weights
-            if self._costs.limits.size:
-                costs, weights = self._costs[block], self._own_weights[block]
-                own = OwnRows(self._layout, costs, some, weights, centre, to_steps, damping)
-                pull += ((some.points - centre) * self._ridge) @ to_steps
-            state, steps, actual = self._halpern(pull, damping, anchor, count, own)
+            anchor += self.slack[block] * weights
+            own = None
+            if axes.ridge is not None:
+                own = self.own.axes(block, self.centre, axes.to_steps, balance, damping)
+                pull += ((self.points[block] - self.centre) * axes.ridge) @ axes.to_steps
+            state, steps, actual = halpern(axes, pull, damping, anchor, cones, count, own)
             if not (sound := np.isfinite(state.sum(axis=1) + steps.sum(axis=1))).all():
                 state[~sound], steps[~sound] = 0, 0
-            slack = project(state, self._spans, self._cones)
+            slack = project(state, axes.spans, cones)
             dual = np.subtract(slack, state, out=state)
             dual *= 1 / balance
-            some.points[:] = steps @ to_steps.T + centre
-            np.divide(slack, self._weights, out=some.slacks)
-            np.multiply(dual, self._weights, out=some.multipliers)
+            self.points[block] = steps @ axes.to_steps.T + self.centre
+            np.divide(slack, weights, out=self.slack[block])
+            np.multiply(dual, weights, out=self.dual[block])
             actual -= slack
             actual *= dual
-            return actual if own is None else np.hstack([actual, own.finish()])
+            return actual if own is None else np.hstack([actual, self._end(own, block, balance)])
 
-    def rebalance(self, block: slice, products: Floats, gaps: Floats) -> None:
+    def _end(self, axes: OwnAxes, block: slice, balance: Floats) -> Floats:
+        """Keep the own rows' slacks and multipliers; return their products, one for each cone."""
+        own, layout, state = self.own, axes.layout, np.nan_to_num(axes.state, posinf=0, neginf=0)
+        slack = project(state, np.full(layout.height, np.inf, SINGLE), layout.cones)
+        own.slack[block] = slack / axes.weights
+        actual = slacks(own.normals[block], own.limits[block], self.points[block])
+        own.dual[block] = layout.with_tangents((slack - state) * axes.weights / balance, actual)
+        products = own.dual[block] * actual
+        on_cones = (products[:, cone].sum(axis=1) for cone in layout.cones)
+        return np.column_stack([products[:, layout.linear], *on_cones])
+
+    def rebalance(self, block: slice, products: Floats, bounds: Floats) -> None:
         """Shift effort to whichever side holds each bound back.
 
-        The gap from a bound up to the iterate's cost is the product of multipliers and slacks,
-        which vanishes with the point's error, plus what the certificate loses because the
-        multipliers do not quite balance the cost.
+        The distance from a bound up to the iterate's cost is the product of multipliers and
+        slacks, which vanishes with the point's error, plus what the certificate loses because
+        the multipliers do not quite balance the cost.
         """
+        region = self.faces.region
         with np.errstate(all="ignore"):
-            on_cones = sum(np.abs(products[:, cone].sum(axis=1)) for cone in self._cones)
-            point_error = np.abs(products[:, self._faces.region.first :]).sum(axis=1) + on_cones
-            misfit = np.abs(gaps - products.sum(axis=1)) / (_LOSS_SHARE * point_error)
+            on_cones = [np.abs(products[:, cone].sum(axis=1)) for cone in region.cone_slices]
+            point_error = np.abs(products[:, region.first :]).sum(axis=1) + sum(on_cones)
+            loss = np.abs(self.values(block) - bounds - products.sum(axis=1))
+            misfit = loss / (_LOSS_SHARE * point_error)
         misfit[np.isnan(misfit)] = 1
-        self._iterates.balances[block] *= misfit.clip(1 / _MOST_MISFIT, _MOST_MISFIT) ** _DAMPING
+        self.balance[block] *= np.clip(misfit, 1 / _MOST_MISFIT, _MOST_MISFIT) ** _DAMPING
 
-    def _halpern(
-        self, pull: Floats, damping: Floats | None, anchor: Floats, count: int, own: OwnRows | None
-    ) -> tuple[Floats, Floats, Floats]:
-        """Reflect, project and anchor so many times. Return the state, which is slack minus
-        multiplier, the point, and its true slacks."""
-        state, mirrored = anchor.copy(), np.empty_like(anchor)
-        finite = np.flatnonzero(np.isfinite(self._spans))
-        capped = slice(finite[0], None) if finite.size else None
-        # The k-th iterate is kept multiplied by k. Reflection in a cone commutes with that, and
-        # Halpern's average becomes a plain sum, which saves passes over the arrays.
-        steps = np.empty((len(pull), pull.shape[1] + 1), SINGLE)
-        for k in range(1, count + 1):
-            reflect(state, self._cones, mirrored)
-            if capped is not None:
-                beyond = 2 * k * self._spans[capped] - state[:, capped]
-                np.minimum(mirrored[:, capped], beyond, out=mirrored[:, capped])
-            np.subtract(k * pull, mirrored @ self._normals, out=steps[:, :-1])
-            if damping is not None:
-                steps[:, :-1] *= damping
-            if own is not None:
-                own.correct(steps[:, :-1], k, count)
-            steps[:, -1] = k
-            if k < count:
-                np.matmul(steps, self._lift, out=state)
-                state -= mirrored
-                state += anchor
-        steps *= 1 / count
-        actual = (0.5 * steps) @ self._lift
-        state -= mirrored
-        state *= 0.5 / count
-        state += actual
-        return state, steps[:, :-1], actual
+    def _along(self, axes: Axes, chosen: slice | Indices) -> Floats:
+        costs = self.costs[chosen]
+        if self.curvature is not None:
+            costs = costs + 2 * (self.curvature @ self.centre)
+        return (costs @ axes.to_steps).astype(SINGLE)
 
-    def _along(self, chosen: slice | Indices) -> Floats:
-        slopes = self._costs.slopes[chosen]
-        if self._curvature is not None:
-            slopes = slopes + 2 * (self._curvature @ self._centre)
-        return (slopes @ self._to_steps).astype(SINGLE)
-
-    def _first_balance(self, fresh: Indices, slack: Floats) -> float:
+    def _first_balance(self, axes: Axes, fresh: Indices) -> float:
         """The fresh costs have all joined with the same slacks and multipliers."""
-        sample = fresh[:: 1 + len(fresh) // _BALANCE_SAMPLE]
-        pressure = (self._iterates.multipliers[fresh[-1]] / self._weights) @ self._normals
-        along, least = self._along(sample) + pressure, 0.0
-        if self._costs.limits.size:
-            costs, loose = self._costs[sample], self._layout.is_loose
-            own = (self._iterates.own[sample, None] @ costs.normals)[:, 0]
-            # The own rows will soon balance the loose columns.
-            along = along + np.where(loose, -costs.slopes, own) @ self._to_steps
+        sample, last = fresh[:: 1 + len(fresh) // _BALANCE_SAMPLE], fresh[-1]
+        pressure = (self.dual[last] / axes.weights) @ axes.normals
+        along = self._along(axes, sample)
+        if self.own:
+            loose = self.own.layout.is_loose  # the own rows will soon balance these
+            slopes = self.own.pressure(sample) * ~loose - self.costs[sample] * loose
+            along = along + slopes @ axes.to_steps
+        lacking = row_lengths(along + pressure)
+        if self.own.layout.squares.start and self.own:
             # Other limits change the multipliers too, although these still balance the cost.
-            least = float(np.linalg.norm(pressure)) * bool(self._layout.squares.start)
-        lacking = np.maximum(row_lengths(along), least)
-        ratios = np.linalg.norm(slack * self._weights) / lacking[lacking > 0]
+            lacking = np.maximum(lacking, np.linalg.norm(pressure))
+        slack = np.minimum(
+            self.slack[last] * axes.weights, np.abs(axes.spans - self.slack[last] * axes.weights)
+        )
+        ratios = np.linalg.norm(slack) / lacking[lacking > 0]
         return float(_FIRST_BALANCE * _middle(ratios) if ratios.size else 0) or 1.0
 
-    def _face_weights(self, slacks: Floats) -> Floats:
-        """Weigh each face so that its slacks and multipliers are, over the batch, of one size."""
-        lengths = self._faces.lengths
-        dual = row_lengths(self._iterates.multipliers.T) * lengths
-        slack = row_lengths(slacks.T) / lengths
-        for cone in self._cones:
-            dual[cone], slack[cone] = np.linalg.norm(dual[cone]), np.linalg.norm(slack[cone])
-        dual *= dual > _NOISE * dual.max(initial=0)
-        ratio = (_relative(dual) + _DUAL_FLOOR) / (_relative(slack) + _SLACK_FLOOR)
-        ratio[np.isnan(ratio)] = 1
-        return np.clip(np.sqrt(ratio), _LEAST_WEIGHT, _MOST_WEIGHT) / lengths
+    def _spans(self) -> Floats:
+        return np.append(np.full(len(self.faces), np.inf), self.faces.region.spans)
 
-    def _orthonormal(self, weights: Floats) -> tuple[Floats, Floats]:
+    def _weights(self) -> Floats:
+        """Weigh each face so that its slacks and multipliers are, over the batch, of one size."""
+        faces, walls = self.faces, slice(len(self.faces), None)
+        with np.errstate(all="ignore"):
+            dual = row_lengths(self.dual.T) * faces.lengths
+            slack = row_lengths(self.slack.T) / faces.lengths
+            if np.isfinite(spans := faces.region.spans).any():
+                nearer = np.minimum(
+                    self.slack[:, walls], spans.astype(SINGLE) - self.slack[:, walls]
+                )
+                slack[walls] = row_lengths(nearer.T)
+            for cone in faces.region.cone_slices:
+                dual[cone], slack[cone] = np.linalg.norm(dual[cone]), np.linalg.norm(slack[cone])
+            ratio = (_relative(dual * (dual > _NOISE * dual.max(initial=0))) + _DUAL_FLOOR) / (
+                _relative(slack) + _SLACK_FLOOR
+            )
+        ratio[np.isnan(ratio)] = 1
+        return np.clip(np.sqrt(ratio), _LEAST_WEIGHT, _MOST_WEIGHT) / faces.lengths
+
+    def _orthonormal(self, weights: Floats, ridge: Floats | None) -> tuple[Floats, Floats]:
         """Return the normals in the new axes, and the map from their coordinates to steps."""
-        faces, region = self._faces, self._faces.region
-        height, plan = len(faces), region.equations
+        faces, region = self.faces, self.faces.region
+        height, plan = len(faces), region.elimination
         part = faces.normals * weights[:height, None]
         gram = part.T @ part
         gram[region.walled, region.walled] += weights[height:] ** 2
-        gram[np.diag_indices(len(gram))] += self._ridge
+        if ridge is not None:
+            gram[np.diag_indices(len(gram))] += ridge
         if plan.dependent.size:
             gram = gram[plan.independent] + np.dot(plan.coupling.T, gram[plan.dependent])
             gram = gram.take(plan.independent, 1) + np.dot(gram[:, plan.dependent], plan.coupling)

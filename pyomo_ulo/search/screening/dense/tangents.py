@@ -9,8 +9,9 @@ from pyomo_ulo.arrays import NO_ROWS, Floats, Indices
 from pyomo_ulo.problem.algebra import spans
 from pyomo_ulo.problem.cones import Cones
 from pyomo_ulo.problem.matrices import dense, operand
-from pyomo_ulo.search.screening.dense.projections import INSIDE
 
+#: A tangent's multipliers are moved this share inside the cone, which also covers their rounding.
+_INSIDE = 1e-12
 #: The cones that each point gives a tangent of.
 _CUTS_A_POINT = 8
 
@@ -29,7 +30,10 @@ class Tangents:
         self.sizes = self.normals
         #: The problem's row that each stems from.
         self.rows: Indices = NO_ROWS
-        self.entry_count = int(self._normals.size)
+
+    @property
+    def entry_count(self) -> int:
+        return int(self._normals.size)
 
     def at_solution(self, point: Floats, duals: Floats) -> tuple[Indices, Floats]:
         """Add the tangents of the rows that have a dual value; return them with multipliers."""
@@ -59,13 +63,13 @@ class Tangents:
         cones, sizes = self._cones, np.diff(self._cones.starts)[chosen]
         starts, owner = np.append(0, np.cumsum(sizes)), np.repeat(np.arange(len(sizes)), sizes)
         slack[starts[:-1]] = 0
-        lengths = np.sqrt(np.bincount(owner, slack**2, len(sizes))) * (1 + INSIDE)
+        lengths = np.sqrt(np.bincount(owner, slack**2, len(sizes))) * (1 + _INSIDE)
         values = -slack / np.where(lengths > 0, lengths, 1)[owner]
         values[starts[:-1]] = 1
         content = values, spans(cones.starts, chosen), starts
         multipliers = sparse.csr_array(content, (len(sizes), len(cones.limits)))
         amounts, new = abs(multipliers), len(self.limits) + np.arange(len(sizes))
-        limits = multipliers @ cones.limits + INSIDE * (amounts @ np.abs(cones.limits))
+        limits = multipliers @ cones.limits + _INSIDE * (amounts @ np.abs(cones.limits))
         self.normals = np.vstack([self.normals, dense(multipliers @ self._normals)])
         self.sizes = np.vstack([self.sizes, dense(amounts @ self._sizes)])
         self.limits = np.append(self.limits, limits)

@@ -18,8 +18,9 @@ from scipy import sparse
 
 from pyomo_ulo import work
 from pyomo_ulo.arrays import Floats, Indices
-from pyomo_ulo.problem.matrices import Matrix, dense, is_dense, sums, used_columns
-from pyomo_ulo.search.screening.sparse.linear_pieces import LinearPieces
+from pyomo_ulo.problem.linear_pieces import LinearPieces
+from pyomo_ulo.problem.matrices import Matrix, dense, is_dense, used_columns
+from pyomo_ulo.problem.rows import sums
 
 _EPSILON = np.finfo(float).eps
 #: A slope towards an open side has vanished if it is this share of its terms.

@@ -14,19 +14,19 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ulo import work
-from pyomo_ulo.arrays import Floats, Indices
+from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
 from pyomo_ulo.problem.answer import Answer
 from pyomo_ulo.problem.matrices import per_row, rescaled, row_lengths
-from pyomo_ulo.search.memory import Record
+from pyomo_ulo.search.memory import Archive, Record
 from pyomo_ulo.search.run import Run
-from pyomo_ulo.search.screening.screen import Screen, Solved
+from pyomo_ulo.search.screening.batch import PieceBatch
 from pyomo_ulo.search.screening.sparse.duality import SparseCertifier
 from pyomo_ulo.threads import Threads, blocks
 
 _SINGLE = np.float32
 _ITERATIONS = 24
 #: The sizes of the batch. A block that iterates together has about so many entries, for the cache.
-_FIRST_SIZE, _LAST_SIZE, _BLOCK_ENTRIES, _LEAST_BLOCK = 8, 32, 60_000, 4
+_FIRST_SIZE, _LARGEST_SIZE, _BLOCK_ENTRIES, _LEAST_BLOCK = 8, 32, 60_000, 4
 #: A round moves only the likeliest columns, a few and so many for each row, if that is under half.
 _FEW_COLUMNS, _COLUMNS_A_ROW = 200, 6
 #: The entries of the slopes that are bounded together.
@@ -42,55 +42,109 @@ _DAMPING, _MOST_CHANGE = 0.5, 4.0
 _Scaled = tuple[sparse.csr_array, Floats, Floats]
 
 
-class SparseScreen(Screen):
+class SparseBatch(PieceBatch):
     """Linear pieces over all rows, which may differ in their costs and in their limits."""
 
-    def __init__(self, certifier: SparseCertifier, solved: Solved, threads: Threads) -> None:
+    def __init__(
+        self, certifier: SparseCertifier, solved: tuple[int, Answer, Indices], threads: Threads
+    ) -> None:
+        """Pieces start from one that was ``solved``, with its answer and its lazy rows."""
+        super().__init__(threads, _FIRST_SIZE, _LARGEST_SIZE)
         self._certifier, self._lp = certifier, certifier.pieces
-        self._start = self._lp.problem.complete(solved[1].point).astype(_SINGLE)[None]
-        super().__init__(solved, threads, _FIRST_SIZE, _LAST_SIZE)
-        likeliest = _FEW_COLUMNS + _COLUMNS_A_ROW * self._lp.height
-        self._moving = likeliest if 2 * likeliest < self._lp.width else self._lp.width
+        self.recentre(*solved)
+        height, width = self._lp.height, self._lp.width
+        #: A row for each piece. The balance is the size of multiplier that is worth a unit of x.
+        self._state = Record(
+            NO_ROWS,
+            NO_ROWS,
+            np.zeros((0, height), _SINGLE),
+            np.zeros((0, width), _SINGLE),
+            np.zeros((0, 0)),
+            np.zeros(0),
+        )
+        self._values = np.zeros(0)
+        self._resumed: dict[int, Record] = {}
+        self._balance = np.nan
+        likeliest = _FEW_COLUMNS + _COLUMNS_A_ROW * height
+        self._moving = likeliest if 2 * likeliest < width else width
+
+    def recentre(self, piece: int, answer: Answer, rows: Indices) -> None:
+        self._origin = self.record_of(piece, answer, rows, np.array([piece]))
+        self._origin.points = self._lp.problem.complete(answer.point)[None]
+
+    def record(self) -> Record:
+        return self._state.take(np.ones(len(self), bool))
+
+    def record_of(self, piece: int, answer: Answer, rows: Indices, pieces: Indices) -> Record:
+        multipliers = self._lp.multipliers(piece, answer.duals, rows)
+        return Record(pieces, NO_ROWS, multipliers[None], np.zeros((1, 0)), np.zeros((1, 0)))
+
+    def bounds(self, record: Record, run: Run[Any]) -> Floats:
+        certifier, pieces = self._certifier, record.pieces
+
+        def bound(block: slice) -> Floats:
+            run.budget.check()
+            own = slice(None) if record.is_shared else block
+            return certifier.bounds(pieces[block], record.multipliers[own])
+
+        self.work += certifier.work(len(pieces), len(record.multipliers))
+        size = 1 + _BOUNDED_ENTRIES // (certifier.changing if record.is_shared else self._lp.width)
+        return np.concatenate(self.threads.map(bound, blocks(len(pieces), size + 1)))
+
+    def recall(self, archive: Archive) -> list[Record]:
+        height, width = self._lp.height, self._lp.width
+        fitting = [record for record in archive.records() if record.multipliers.shape[1] == height]
+        return [each for each in fitting if each.is_shared or each.points.shape[1] == width]
+
+    def resume(self, records: list[Record]) -> None:
+        self._resumed = {piece: record for record in records for piece in record.pieces.tolist()}
+
+    def advance(self) -> Floats:
+        size = max(_LEAST_BLOCK, _BLOCK_ENTRIES // (self._moving + self._lp.height))
+        iterate = partial(self._iterate, self._scaled)
+        bounds = np.concatenate(self.threads.map(iterate, blocks(len(self), size)))
+        self._balance = float(np.median(self._state.balances))
+        self.useful = bool(np.isfinite(bounds).any() or not self.ages.any())
+        return bounds
 
     def round_work(self) -> float:
-        lp, count = self._lp, len(self.batch)
+        lp, count = self._lp, len(self)
         entries = lp.matrix.nnz * self._moving // lp.width
         iterating = work.gradient_steps(
             (count + 1) * (_ITERATIONS + 4), entries, lp.height, self._moving
         )
         return iterating + 2 * self._certifier.work(count, count)
 
-    def _advance(self) -> Floats:
-        size = max(_LEAST_BLOCK, _BLOCK_ENTRIES // (self._moving + self._lp.height))
-        iterate = partial(self._iterate, self._scaled)
-        bounds = np.concatenate(self._threads.map(iterate, blocks(len(self.batch), size)))
-        self._origin.balances = np.median(self.batch.balances, keepdims=True)
-        self.useful = bool(np.isfinite(bounds).any() or not self._ages.any())
-        return bounds
+    def estimates(self) -> Floats:
+        return self._values
 
-    def _record_of(self, piece: int, answer: Answer, rows: Indices) -> Record:
-        """A solve that was cut off has no point, and a bound needs none."""
-        multipliers = self._lp.multipliers(piece, answer.duals, rows)
-        return Record(np.array([piece]), multipliers[None], self._start)
-
-    def _bounds(self, run: Run[Any], record: Record) -> Floats:
-        certifier, count = self._certifier, len(record.multipliers)
-        self.work += certifier.work(len(record), count)
-        size = 2 + _BOUNDED_ENTRIES // (certifier.changing if count == 1 else self._lp.width)
-        return self._in_blocks(
-            run, record, size, lambda some: certifier.bounds(some.pieces, some.multipliers)
+    def _start(self, pieces: Indices) -> None:
+        state, origin = self._state, self._origin
+        starts = [
+            self._resumed[k].take(self._resumed[k].pieces == k) if k in self._resumed else origin
+            for k in pieces.tolist()
+        ]
+        balances = [self._balance if each is origin else each.balances[0] for each in starts]
+        self._state = Record(
+            np.append(state.pieces, pieces),
+            NO_ROWS,
+            np.vstack([state.multipliers, *(each.multipliers for each in starts)], dtype=_SINGLE),
+            np.vstack([state.points, *(each.points for each in starts)], dtype=_SINGLE),
+            np.zeros((len(state.pieces) + len(pieces), 0)),
+            np.append(state.balances, balances),
         )
+        self._values = np.append(self._values, np.full(len(pieces), np.inf))
+
+    def _keep(self, kept: Mask) -> None:
+        self._state, self._values = self._state.take(kept), self._values[kept]
 
     @cached_property
     def _scaled(self) -> _Scaled:
         return _scaled(self._lp.matrix)
 
     def _iterate(self, whole: _Scaled, block: slice) -> Floats:
-        """Advance some pieces by a round, and return their bounds.
-
-        A balance is the size of multiplier that is worth a unit of x.
-        """
-        state, lp = self.batch, self._lp
+        """Advance some pieces by a round, and return their bounds."""
+        state, lp = self._state, self._lp
         pieces, points, balance = state.pieces[block], state.points[block], state.balances[block]
         slopes, constants = lp.costs(pieces)
         with np.errstate(all="ignore"):
@@ -118,15 +172,15 @@ class SparseScreen(Screen):
             state.multipliers[block] = (dual / share).T * rows
             misfit = np.nan_to_num(row_lengths((dual - start).T) / row_lengths(step.T), nan=1)
             balance *= np.clip(misfit**_DAMPING, 1 / _MOST_CHANGE, _MOST_CHANGE)
-            self._estimates[block] = np.einsum("ij,ij->i", slopes, points) + constants
+            self._values[block] = np.einsum("ij,ij->i", slopes, points) + constants
         return self._certifier.bounds(pieces, state.multipliers[block])
 
     def _likeliest(self, whole: _Scaled, block: slice, slopes: Floats) -> Indices:
         """Return the columns that are off their bounds, or whose slopes hold them there least."""
-        certifier, points = self._certifier, self.batch.points[block]
+        certifier, points = self._certifier, self._state.points[block]
         matrix, rows, columns = whole
         reduced = np.multiply(slopes, columns, dtype=_SINGLE)
-        reduced -= (matrix.T @ _across(self.batch.multipliers[block], 1 / rows)).T
+        reduced -= (matrix.T @ _across(self._state.multipliers[block], 1 / rows)).T
         low, high = certifier.lower.astype(_SINGLE), certifier.upper.astype(_SINGLE)
         hold = np.where(points.max(axis=0) <= low, reduced.min(axis=0), -np.inf)
         hold = np.where(points.min(axis=0) >= high, -reduced.max(axis=0), hold)

@@ -5,15 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from pyomo_ulo.arrays import Floats, Indices, Mask
+from pyomo_ulo.arrays import NO_ROWS, Floats, Indices, Mask
 from pyomo_ulo.problem.algebra import spans
 from pyomo_ulo.problem.answer import Duals
-from pyomo_ulo.problem.cones import Cones
+from pyomo_ulo.problem.cones import Cones, cone_multipliers
+from pyomo_ulo.problem.linear_pieces import tighten
 from pyomo_ulo.problem.matrices import compressed
 from pyomo_ulo.problem.presolve.intervals import entry_rows
 from pyomo_ulo.problem.problem import Problem
-from pyomo_ulo.search.screening.dense.projections import cone_multipliers
-from pyomo_ulo.search.screening.sparse.linear_pieces import tighten
 
 #: The most slots and cones of a piece, and the most entries of all terms, which are held dense.
 _MOST_SLOTS, _MOST_CONES, _MOST_ENTRIES = 400, 8, 20_000_000
@@ -29,18 +28,26 @@ class OwnTerms:
     cost. A slot that a piece has no use for is 0.
     """
 
-    def __init__(self, problem: Problem, columns: Indices, *, with_squares: bool) -> None:
-        """The terms are stated in some of a subsolver's columns; they must use no others."""
-        self.height, self.linear, self.squares = 0, slice(0, 0), slice(0, 0)
+    def __init__(self, width: int) -> None:
+        """Make the terms of pieces that have none."""
+        self.height = self.piece_count = 0
+        self.linear = self.squares = slice(0, 0)
         self.cones: list[slice] = []
         #: The columns that only bound own rows from one side, as an epigraph variable does.
-        self.is_loose: Mask = np.zeros(len(columns), bool)
+        self.is_loose: Mask = np.zeros(width, bool)
+        self._spare = self.is_loose
         #: All terms, after a first that is 0, and the term in each slot of each piece.
-        self._normals, self._limits = np.zeros((1, len(columns))), np.zeros(1)
-        self._slots: Indices = np.zeros((problem.piece_count, 0), np.int64)
-        own, parts = problem.own, problem.parts
+        self._normals, self._limits = np.zeros((1, width)), np.zeros(1)
+        self._slots: Indices | None = None
+        #: The own row of each term, and the weight of its multiplier in that row's dual value.
+        self._rows, self._weights = NO_ROWS, np.zeros(0)
+
+    @classmethod
+    def of(cls, problem: Problem, columns: Indices, *, with_squares: bool) -> OwnTerms:
+        """The terms are stated in some of a subsolver's columns; they must use no others."""
+        terms, own, parts = cls(len(columns)), problem.own, problem.parts
         if not (len(own) or with_squares):
-            return
+            return terms
         capped = np.isfinite(own.upper) & ~own.functions.curved
         sides = np.flatnonzero(np.column_stack([capped, np.isfinite(own.lower)]))
         rows, signs, cones = sides // 2, 1.0 - 2 * (sides % 2), Cones(own)
@@ -55,21 +62,21 @@ class OwnTerms:
         if matrix.shape[0] * len(columns) > _MOST_ENTRIES:
             raise Unsuitable
         limits = signs * np.where(signs > 0, own.upper[rows], own.lower[rows])
-        self._limits = np.concatenate([[0], limits, cones.limits, parts.offset[first:]])
+        terms._limits = np.concatenate([[0], limits, cones.limits, parts.offset[first:]])
         sizes = np.diff(cones.starts)
-        #: The own row of each term, and the weight of its multiplier in that row's dual value.
-        self._rows = np.concatenate([[-1], rows, np.repeat(cones.rows, sizes)])
-        self._weights = np.concatenate([[0], signs, cones.weights])
+        terms._rows = np.concatenate([[-1], rows, np.repeat(cones.rows, sizes)])
+        terms._weights = np.concatenate([[0], signs, cones.weights])
         owners = problem.own_part[rows], problem.own_part[cones.rows], parts.owner[first:]
-        self._lay_out(problem, owners, cones.starts)
+        terms._lay_out(problem, owners, cones.starts)
         content = matrix.data, spare_columns(problem)[matrix.indices], matrix.indptr
         normals = sparse.csr_array(content, (matrix.shape[0], problem.width)).toarray()
-        self._normals = normals[:, columns]
-        heads = self._normals[self._weights.nonzero()[0]]
+        terms._normals = normals[:, columns]
+        heads = terms._normals[terms._weights.nonzero()[0]]
         loose = (heads > 0).any(axis=0) != (heads < 0).any(axis=0)
-        loose &= ~np.delete(self._normals, self._weights.nonzero()[0], axis=0).any(axis=0)
-        self._spare = columns >= problem.shared_width
-        self.is_loose = loose | self._spare
+        loose &= ~np.delete(terms._normals, terms._weights.nonzero()[0], axis=0).any(axis=0)
+        terms._spare = columns >= problem.shared_width
+        terms.is_loose = loose | terms._spare
+        return terms
 
     def _lay_out(self, problem: Problem, owners: tuple[Indices, ...], cones: Indices) -> None:
         """``owners`` has the part of each linear row, of each cone and of each square."""
@@ -90,6 +97,7 @@ class OwnTerms:
             raise Unsuitable
         self.linear, self.squares = slice(0, linear), slice(self.height - squares, self.height)
         self.cones = [slice(linear + k * size, linear + (k + 1) * size) for k in range(curved)]
+        self.piece_count = count
         self._slots = slots = np.zeros((count, self.height), np.int64)
         (pieces, ranks, items), first = found[0], 1 + len(owners[0])
         slots[pieces, ranks] = 1 + items
@@ -102,7 +110,8 @@ class OwnTerms:
 
     def take(self, pieces: Indices) -> tuple[Floats, Floats]:
         """Return the normals and the limits of some pieces."""
-        return self._normals[self._slots[pieces]], self._limits[self._slots[pieces]]
+        slots = np.zeros((len(pieces), 0), int) if self._slots is None else self._slots[pieces]
+        return self._normals[slots], self._limits[slots]
 
     def hull(
         self, lower: Floats, upper: Floats, costs: tuple[Floats, Floats] | None = None
@@ -111,13 +120,17 @@ class OwnTerms:
 
         ``costs`` has one more row for each piece, ``slopes @ x <= limit``.
         """
+        assert self._slots is not None
         chosen = [*range(self.linear.stop), *(cone.start for cone in self.cones)]
         slots, count, width = self._slots[:, chosen], len(self._slots), len(lower)
         rows, limits = compressed(self._normals)[slots.ravel()], self._limits[slots.ravel()]
         pieces = np.repeat(np.arange(count), len(chosen))
         if costs is not None:
-            rows = sparse.vstack([rows, compressed(costs[0])], "csr")
-            limits, pieces = np.append(limits, costs[1]), np.append(pieces, np.arange(count))
+            rows, limits = (
+                sparse.vstack([rows, compressed(costs[0])], "csr"),
+                np.append(limits, costs[1]),
+            )
+            pieces = np.append(pieces, np.arange(count))
         # Each piece gets its own copy of the columns, and puts a spare one that it lacks at 0.
         content = rows.data, rows.indices + width * pieces[entry_rows(rows)], rows.indptr
         low, high = np.tile(lower, (count, 1)), np.tile(upper, (count, 1))
@@ -131,7 +144,7 @@ class OwnTerms:
     def multipliers(self, piece: int, duals: Duals | None, point: Floats) -> Floats:
         """Return the multipliers of a piece's rows at its solution, a slot each."""
         result = np.zeros(self.height)
-        if not self.height or duals is None or not duals.own.size:
+        if self._slots is None or duals is None or not duals.own.size:
             return result
         slots = self._slots[piece, : self.squares.start]
         # A row that binds nothing would shift these. That costs tightness, never validity.
@@ -145,8 +158,17 @@ class OwnTerms:
 
     def with_tangents(self, multipliers: Floats, slack: Floats) -> Floats:
         """Return a row of multipliers for each of slacks, with the squares' tangents there."""
-        on_rows = np.broadcast_to(multipliers, slack.shape)[:, : self.squares.start]
-        return np.hstack([on_rows, -2 * slack[:, self.squares]])
+        return np.hstack(
+            [
+                np.broadcast_to(multipliers, slack.shape)[:, : self.squares.start],
+                -2 * slack[:, self.squares],
+            ]
+        )
+
+
+def slacks(normals: Floats, limits: Floats, points: Floats) -> Floats:
+    """Return each piece's slacks at its point, or at one point."""
+    return limits - (normals @ points[:, :, None])[:, :, 0]
 
 
 def spare_columns(problem: Problem) -> Indices:
