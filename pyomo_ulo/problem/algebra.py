@@ -69,7 +69,8 @@ class Functions:
         outer = (slope, np.arange(len(slope)), self.starts), (len(self), len(slope))
         general = sparse.lil_array((len(self), self.width))
         for k, tape in self.tapes.items():
-            general[k] = tape.gradient(point)
+            used = sorted(set(tape.columns.values()))
+            general.rows[k], general.data[k] = used, tape.gradient(point)[used].tolist()
         return self.linear + sparse.csr_array(*outer) @ self.factor + general.tocsr()
 
     @property
